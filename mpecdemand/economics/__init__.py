@@ -1,0 +1,1 @@
+"""What an estimated demand system implies: substitution, costs, welfare and counterfactual equilibria."""

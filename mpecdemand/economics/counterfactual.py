@@ -1,0 +1,190 @@
+"""Equilibria after a merger, a cost change, a tax, or a change in the products on sale."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array, Indices, Mask
+from mpecdemand.data.shares import refuse_duplicates
+from mpecdemand.data.table import Labels, Source, Table
+from mpecdemand.economics import welfare
+from mpecdemand.economics.alignment import match_rows, numbers_on_rows, on_rows, read_firms
+from mpecdemand.economics.bertrand import Ownership, ProfitWeights, implied_costs
+from mpecdemand.economics.demand import Demand, market_codes
+from mpecdemand.economics.equilibrium import Game, solve_prices
+from mpecdemand.errors import InputError, listing, suggestion, warn
+
+
+@dataclass(frozen=True, repr=False)
+class Counterfactual:
+    """The new equilibrium, on the rows of the (changed) products table. A failed market's values are NaN.
+
+    Profits, surplus and tax revenue are for each potential consumer.
+    """
+
+    prices: pd.Series
+    shares: pd.Series
+    costs: pd.Series
+    profits: pd.Series
+    consumer_surplus: pd.Series
+    hhi: pd.Series
+    tax_revenue: pd.Series
+    failed_markets: dict[Any, str]
+    by_firm: pd.DataFrame
+    by_market: pd.DataFrame
+    notes: list[str]
+
+    @property
+    def converged(self) -> bool:
+        return not self.failed_markets
+
+    def __repr__(self) -> str:
+        return f"<Counterfactual: {len(self.by_market)} markets, {len(self.failed_markets)} failed>"
+
+
+def cost_warning(table: Table, costs: Array) -> str | None:
+    if not (costs < 0).any():
+        return None
+    return (
+        f"{(costs < 0).sum():,} of {len(costs):,} implied marginal costs are negative, in market "
+        f"{listing(table.markets.values[costs < 0].unique(), 3)}. Demand there is too inelastic for Bertrand pricing."
+    )
+
+
+def counterfactual(
+    before: Demand,
+    firms: Any = None,
+    costs: Any = None,
+    products: Source | None = None,
+    fixed_prices: Any = None,
+    ownership: ProfitWeights | None = None,
+    ownership_before: ProfitWeights | None = None,
+    unit_tax: Any = 0.0,
+    ad_valorem_tax: Any = 0.0,
+) -> Counterfactual:
+    spec = before.problem.spec
+    old_owners = Ownership.of(before.table.labels(spec.firm), ownership_before)
+    old_costs = implied_costs(before, old_owners)
+    demand, places = before, np.arange(len(old_costs))
+    if products is not None:
+        demand, places = _changed_products(before, products)
+    table = demand.table
+    new_costs = _carried_over(old_costs, places, table, "costs", costs, from_table=products is not None)
+    owners = read_firms(firms, table, spec.firm)
+    weights = ownership_before if ownership is None else ownership
+    unit, rate = (numbers_on_rows(tax, table, "The tax") for tax in (unit_tax, ad_valorem_tax))
+    table.refuse(rate <= -1, "ad_valorem_tax is -1 or less", "Give it as a fraction, such as 0.2.")
+    fixed, start = _held_prices(fixed_prices, demand)
+    game = Game(Ownership.of(owners, weights, ignore_absent=ownership is None), new_costs + unit, 1 / (1 + rate), ~fixed)
+    after, failures = solve_prices(demand.with_prices(start), game)
+
+    notes = [cost_warning(before.table, old_costs) if costs is None else None, welfare.slope_warning(before)]
+    markets = table.markets
+    failed = {markets.levels.tolist()[code]: reason for code, reason in failures.items()}
+    if failed:
+        reasons = listing(f"{market} ({reason})" for market, reason in failed.items())
+        notes.append(f"No equilibrium was found in {len(failed)} market(s), whose results are NaN: {reasons}.")
+    sound = np.ones(len(markets.levels))
+    sound[list(failures)] = np.nan
+    old_codes = market_codes(before.table, markets.levels)
+    surplus = np.full((2, len(sound)), np.nan)
+    if welfare.has_money_metric(before) and welfare.has_money_metric(after):
+        surplus[:] = welfare.consumer_surplus(before)[old_codes], welfare.consumer_surplus(after)
+    else:
+        notes.append("Consumer surplus is NaN: the price coefficient varies with the product or with the price.")
+    profits = game.margins(after) * after.shares
+    taxes = (after.prices * (1 - game.retained) + unit) * after.shares
+    columns = {
+        "consumer_surplus_before": surplus[0],
+        "consumer_surplus": surplus[1] * sound,
+        "hhi_before": welfare.concentration(before, old_owners.firms)[old_codes],
+        "hhi": welfare.concentration(after, owners) * sound,
+        "tax_revenue": np.bincount(markets.codes, taxes) * sound,
+    }
+    by_market = pd.DataFrame(columns, markets.levels)
+    by_row = {"prices": after.prices, "shares": after.shares, "profits": profits}
+    series = {name: table.series(values * sound[markets.codes], name) for name, values in by_row.items()}
+    compared = np.isin(before.table.markets.codes, old_codes[sound == 1]), sound[markets.codes] == 1
+    for note in filter(None, notes):
+        warn(note)
+    return Counterfactual(
+        costs=table.series(new_costs, "costs"),
+        failed_markets=failed,
+        by_firm=_by_firm(before, after, (before.prices - old_costs) * before.shares, profits, places, owners, compared),
+        by_market=by_market,
+        notes=list(filter(None, notes)),
+        **series,
+        **{name: by_market[name] for name in ("consumer_surplus", "hhi", "tax_revenue")},
+    )
+
+
+def _changed_products(before: Demand, products: Source) -> tuple[Demand, Indices]:
+    spec = before.problem.spec
+    table = Table.load(products, "changed products", spec.market, spec.identifiers)
+    market_codes(before.table, table.markets.levels)
+    if table.has(spec.product):
+        refuse_duplicates(table, spec.product)
+    places = match_rows(before.table, table, spec.product)
+    if (places < 0).any() and table.has(spec.price):
+        # An entrant's price is only a first guess, so its rivals' mean will do.
+        prices = numbers_on_rows(spec.price, table, spec.price, gaps=True)
+        table = table.with_columns({spec.price: np.where(np.isnan(prices) & (places < 0), before.prices.mean(), prices)})
+    return before.with_products(table, _carried_over(before.xi, places, table, "xi", None, from_table=True)), places
+
+
+def _carried_over(old: Array, places: Indices, table: Table, name: str, given: Any, from_table: bool) -> Array:
+    """Incumbents keep their values unless `given` has others. Entrants take theirs from the column `name`."""
+    values = np.where(places >= 0, old[places], np.nan)
+    if from_table and (places < 0).any() and table.has(name):
+        values = np.where(places < 0, numbers_on_rows(name, table, name, gaps=True), values)
+    if given is not None:
+        replacing = numbers_on_rows(given, table, name, gaps=True)
+        table.refuse(np.isnan(replacing) & (places >= 0), f"{name} is missing", "Give a number for every incumbent.")
+        values = np.where(np.isnan(replacing), values, replacing)
+    remedy = f"Add a column '{name}' with a value for each entrant; fit.xi and fit.costs() show the incumbents'."
+    table.refuse(np.isnan(values), f"There is an entrant without its {name}", remedy)
+    return values
+
+
+def _held_prices(fixed_prices: Any, demand: Demand) -> tuple[Mask, Array]:
+    """Which prices are held, and all the starting prices."""
+    table, prices = demand.table, demand.prices
+    if fixed_prices is None:
+        return np.zeros(len(prices), dtype=bool), prices
+    if isinstance(fixed_prices, list | tuple | set) and len(fixed_prices) != len(prices):
+        labels, wanted = table.labels(demand.problem.spec.product), list(fixed_prices)
+        codes = labels.find(wanted)
+        for unknown in np.flatnonzero(codes < 0):
+            raise InputError(f"There is no product {wanted[unknown]}. {suggestion(wanted[unknown], labels.levels)}")
+        return np.isin(labels.codes, codes), prices
+    given = on_rows(fixed_prices, table, "fixed_prices")
+    if pd.api.types.infer_dtype(given) == "boolean":
+        return given.astype("boolean").fillna(False).to_numpy(dtype=bool)[table.order], prices
+    held = numbers_on_rows(given, table, "fixed_prices", gaps=True)
+    return ~np.isnan(held), np.where(np.isnan(held), prices, held)
+
+
+def _by_firm(
+    before: Demand,
+    after: Demand,
+    old_profits: Array,
+    profits: Array,
+    places: Indices,
+    owners: Labels,
+    compared: tuple[Mask, Mask],
+) -> pd.DataFrame:
+    """Means over the solved markets, by each product's original firm. Prices are weighted by the original shares."""
+    old_firms = before.table.labels(before.problem.spec.firm).values
+    firms = np.where(places >= 0, old_firms.astype(object)[places], owners.values.astype(object))
+    weights = np.where(places >= 0, before.shares[places], 0)
+    old = pd.DataFrame({"share_before": before.shares, "profit_before": old_profits}, old_firms)[compared[0]]
+    spending = {"price_before": weights * before.prices[places], "price": weights * after.prices, "weight": weights}
+    new = pd.DataFrame({"share": after.shares, "profit": profits} | spending, pd.Index(list(firms)))[compared[1]]
+    table = new.groupby(level=0).sum().join(old.groupby(level=0).sum(), how="outer").fillna(0.0)
+    table[["price_before", "price"]] = table[["price_before", "price"]].div(table["weight"], axis=0)
+    totals = ["share_before", "share", "profit_before", "profit"]
+    table[totals] /= max(len(np.unique(after.table.markets.codes[compared[1]])), 1)
+    table["price_change_percent"] = 100 * (table["price"] / table["price_before"] - 1)
+    return table[["price_before", "price", "price_change_percent", *totals]].rename_axis(old_firms.name)

@@ -1,0 +1,136 @@
+"""A demand system at known parameters, which can be moved to other prices or other products."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from mpecdemand.arrays import Array, Indices
+from mpecdemand.data import formulas
+from mpecdemand.data.cells import name_key
+from mpecdemand.data.parameters import read_nests
+from mpecdemand.data.problem import Problem
+from mpecdemand.data.table import Table
+from mpecdemand.errors import InputError, suggestion
+from mpecdemand.kernel.blocks import Block, make_blocks
+from mpecdemand.kernel.choices import Choices
+from mpecdemand.kernel.markets import block_choices
+from mpecdemand.kernel.threads import map_blocks
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A column's effect on utility at given values. Index 0 holds the terms, 1 and 2 their derivatives."""
+
+    linear: Array  # (3, rows, linear terms that use the column)
+    random: Array  # (3, rows, random terms that use it)
+    linear_places: list[int]
+    random_places: list[int]
+
+    @classmethod
+    def of(cls, problem: Problem, table: Table, variable: str) -> "Effect":
+        table.header(variable)
+        groups = problem.linear_columns, problem.taste_model.columns
+        places = [[k for k, column in enumerate(group) if name_key(variable) in column.variables] for group in groups]
+        used = [[group[k] for k in own] for group, own in zip(groups, places, strict=True)]
+        if not any(column.factors for own in used for column in own):
+            raise InputError(f"Utility does not vary smoothly with '{variable}'. Put it in linear or random as a number.")
+        linear, random = (formulas.differentiate(own, table, variable) for own in used)
+        return cls(linear, random, places[0], places[1])
+
+
+@dataclass(frozen=True)
+class Demand:
+    """`table` holds the products, whose markets are among the problem's; `delta` is their mean utility."""
+
+    problem: Problem
+    beta: Array
+    theta: Array
+    delta: Array
+    table: Table
+    blocks: list[Block]
+
+    @classmethod
+    def fitted(cls, problem: Problem, values: Array, delta: Array) -> "Demand":
+        beta, theta = values[: problem.n_beta], values[problem.n_beta :]
+        return cls(problem, beta, theta, delta, problem.table, problem.markets.blocks)
+
+    def with_products(self, table: Table, xi: Array) -> "Demand":
+        """Other products, with `xi` for all of mean utility that the linear terms leave out."""
+        problem, consumers = self.problem, self.problem.population.consumers
+        markets = market_codes(problem.table, table.markets.levels)
+        consumers = replace(consumers, starts=consumers.starts[markets], counts=consumers.counts[markets])
+        nests, _ = read_nests(table, problem.spec, problem.rho_labels)
+        blocks = make_blocks(table.starts, formulas.evaluate(problem.taste_model.columns, table), consumers, nests)
+        delta = formulas.evaluate(problem.linear_columns, table) @ self.beta + xi
+        return replace(self, delta=delta, table=table, blocks=blocks)
+
+    def with_prices(self, prices: Array) -> "Demand":
+        table = self.table.with_columns({self.problem.spec.price: prices})
+        old, new = self.price_effect, Effect.of(self.problem, table, self.problem.spec.price)
+        delta = self.delta + (new.linear[0] - old.linear[0]) @ self.beta[new.linear_places]
+        blocks = self.blocks
+        if new.random_places:
+            blocks = [replace(block, x=block.x.copy()) for block in blocks]
+            for block in blocks:
+                block.x[..., new.random_places] = block.gather(new.random[0])
+        demand = replace(self, delta=delta, table=table, blocks=blocks)
+        vars(demand)["price_effect"] = new
+        return demand
+
+    @cached_property
+    def prices(self) -> Array:
+        return self.table.numbers(self.problem.spec.price)
+
+    @cached_property
+    def price_effect(self) -> Effect:
+        return Effect.of(self.problem, self.table, self.problem.spec.price)
+
+    @cached_property
+    def shares(self) -> Array:
+        return self.by_row(lambda choices: choices.shares)
+
+    @property
+    def xi(self) -> Array:
+        """Mean utility less the linear terms: the error, with any absorbed effects and factors."""
+        return self.delta - formulas.evaluate(self.problem.linear_columns, self.table) @ self.beta
+
+    def marginal(self, choices: Choices, effect: Effect, order: int = 1) -> Array:
+        """Utility's derivative in the effect's column, as (markets, products, consumers or 1)."""
+        block = choices.block
+        marginal = (effect.linear[order][block.rows] @ self.beta[effect.linear_places])[..., None]
+        if effect.random_places:
+            marginal = marginal + effect.random[order][block.rows] @ choices.coefficients[:, effect.random_places]
+        return marginal
+
+    def map(self, function: Callable[[Choices], Value], blocks: Sequence[Block] | None = None) -> list[Value]:
+        def in_block(block: Block) -> Value:
+            return function(block_choices(block, self.problem.tastes, self.theta, block.gather(self.delta)))
+
+        return map_blocks(in_block, self.blocks if blocks is None else blocks)
+
+    def by_row(self, function: Callable[[Choices], Array]) -> Array:
+        values = np.empty(len(self.table))
+        for block, piece in zip(self.blocks, self.map(function), strict=True):
+            block.scatter(piece, values)
+        return values
+
+    def by_market(self, function: Callable[[Choices], Array]) -> Array:
+        values = np.empty(len(self.table.markets.levels))
+        values[np.concatenate([block.markets for block in self.blocks])] = np.concatenate(self.map(function))
+        return values
+
+    def blocks_of(self, markets: Indices) -> list[Block]:
+        chosen = [(block, np.isin(block.markets, markets)) for block in self.blocks]
+        return [block if mask.all() else block.select(mask) for block, mask in chosen if mask.any()]
+
+
+def market_codes(table: Table, labels: Sequence[object]) -> Indices:
+    codes = table.markets.find(labels)
+    for missing in np.flatnonzero(codes < 0):
+        raise InputError(f"There is no market {labels[missing]}. {suggestion(labels[missing], table.markets.levels)}")
+    return codes

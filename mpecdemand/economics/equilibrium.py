@@ -1,0 +1,80 @@
+"""Finding Bertrand prices, and verifying them."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mpecdemand.arrays import Array, Mask
+from mpecdemand.economics.bertrand import Conditions, Ownership
+from mpecdemand.economics.demand import Demand
+from mpecdemand.kernel.choices import Choices
+from mpecdemand.kernel.factors import diagonal, factorise
+
+SETTLED, VERIFIED = 1e-13, 1e-9
+MOST_ROUNDS = 1000
+NEWTON_AFTER, NEWTON_WITHIN = 30, 1e-3
+LONGEST_STEP = 3.0  # In units of utility.
+
+
+@dataclass(frozen=True)
+class Game:
+    """Sellers pay `costs` for each unit, keep `retained` of the price, and set the prices that are `free`."""
+
+    ownership: Ownership
+    costs: Array
+    retained: Array
+    free: Mask
+
+    def margins(self, demand: Demand) -> Array:
+        return demand.prices * self.retained - self.costs
+
+
+def solve_prices(demand: Demand, game: Game) -> tuple[Demand, dict[int, str]]:
+    """Demand at the equilibrium nearest its own prices, and why each market that failed did so."""
+    blocks = demand.blocks
+    for count in range(MOST_ROUNDS):
+        steps, active = np.zeros(len(demand.table)), []
+        step_of = partial(_step, demand, game, game.margins(demand), count)
+        for block, step in zip(blocks, demand.map(step_of, blocks), strict=True):
+            block.scatter(step, steps)
+            active.append(block.markets[step.any(axis=1)])
+        if not steps.any():
+            break
+        demand = demand.with_prices(demand.prices + steps)
+        blocks = demand.blocks_of(np.concatenate(active))
+    verdicts = demand.map(partial(_verify, demand, game, game.margins(demand)))
+    return demand, dict(sorted(item for verdict in verdicts for item in verdict.items()))
+
+
+def _state(demand: Demand, game: Game, margins: Array, choices: Choices) -> tuple[Conditions, Array, Mask, Array]:
+    block = choices.block
+    conditions = Conditions(demand, choices, game.ownership, game.retained)
+    own_margins, free = block.gather(margins), game.free[block.rows] & block.present
+    return conditions, own_margins, free, np.where(free, conditions.residual(own_margins), 0)
+
+
+def _step(demand: Demand, game: Game, margins: Array, count: int, choices: Choices) -> Array:
+    """Morrow and Skerlos's fixed-point step, which avoids spurious roots. Slow markets finish with Newton's."""
+    conditions, own_margins, free, residual = _state(demand, game, margins, choices)
+    error = np.abs(residual).max(axis=1, keepdims=True)
+    weighted = choices.probabilities * conditions.marginal * choices.block.weights / choices.tiers[0].scale
+    sensitivity = np.where(free, weighted.sum(axis=2) / choices.divisor, -1)
+    step = -residual / (sensitivity * conditions.retained)
+    if count >= NEWTON_AFTER and count % 2 and (error < NEWTON_WITHIN).any():
+        jacobian = conditions.jacobian(own_margins) / choices.divisor[..., None] * free[..., None] * free[:, None]
+        diagonal(jacobian)[:] += ~free
+        step = np.where(error < NEWTON_WITHIN, -factorise(jacobian)(residual[..., None])[..., 0], step)
+    step /= np.maximum(np.abs(step * sensitivity).max(axis=1, keepdims=True) / LONGEST_STEP, 1)
+    moving = (error > SETTLED * (1 + count)) & np.isfinite(step).all(axis=1, keepdims=True)
+    return np.where(moving & free, step, 0)
+
+
+def _verify(demand: Demand, game: Game, margins: Array, choices: Choices) -> dict[int, str]:
+    conditions, own_margins, free, residual = _state(demand, game, margins, choices)
+    stationary, concave = np.abs(residual).max(axis=1) <= VERIFIED, conditions.concave(own_margins, free)
+    return {
+        int(market): "a firm is not at a maximum of its profit" if solved else "no prices meet the first-order conditions"
+        for market, solved, peak in zip(choices.block.markets, stationary, concave, strict=True)
+        if not (solved and peak)
+    }

@@ -1,0 +1,75 @@
+"""Elasticities and diversion ratios. In every matrix the row is whose share, and the column whose price."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array, Indices
+from mpecdemand.economics.demand import Demand, Effect, market_codes
+from mpecdemand.kernel.choices import Choices
+from mpecdemand.kernel.factors import diagonal
+from mpecdemand.limits import require_memory
+
+
+def product_labels(demand: Demand) -> pd.Index:
+    """The product column if there is one, or else the table's own index."""
+    table, product = demand.table, demand.problem.spec.product
+    return table.labels(product).values if table.has(product) else table.frame.index[table.order]
+
+
+def own_slopes(choices: Choices, marginal: Array) -> Array:
+    """The diagonal of the Jacobian, without forming the rest."""
+    tiers = choices.tiers
+    response = 1 / tiers[0].scale - sum(tier.strength * tier.within for tier in tiers)
+    return (choices.probabilities * response * marginal * choices.block.weights).sum(axis=2)
+
+
+def own_elasticities(demand: Demand, variable: str) -> Array:
+    effect = Effect.of(demand.problem, demand.table, variable)
+    slopes = demand.by_row(lambda choices: own_slopes(choices, demand.marginal(choices, effect)) / choices.divisor)
+    return slopes * demand.table.numbers(variable)
+
+
+def substitution(demand: Demand, variable: str, markets: Indices) -> Iterator[tuple[Indices, Array, Array]]:
+    """For each market: its rows, the elasticities, and the diversion ratios with the outside good's on the diagonal."""
+    effect, values = Effect.of(demand.problem, demand.table, variable), demand.table.numbers(variable)
+
+    def in_block(choices: Choices) -> tuple[Array, Array]:
+        slopes = choices.jacobian(demand.marginal(choices, effect))
+        own = diagonal(slopes)[:, None]
+        diversion = -slopes / own
+        diagonal(diversion)[:] = slopes.sum(axis=1) / own[:, 0]
+        return slopes * values[choices.block.rows][:, None] / choices.divisor[..., None], diversion
+
+    for block in demand.blocks_of(markets):
+        ((elasticities, diversion),) = demand.map(in_block, [block])
+        for t, present in enumerate(block.present):
+            order = np.argsort(block.rows[t, present])
+            yield block.rows[t, order], elasticities[t][np.ix_(order, order)], diversion[t][np.ix_(order, order)]
+
+
+def square(demand: Demand, rows: Indices, matrix: Array) -> pd.DataFrame:
+    labels = product_labels(demand)[rows]
+    return pd.DataFrame(matrix, labels, labels)
+
+
+def long_table(demand: Demand, variable: str, markets: list[object] | None) -> pd.DataFrame:
+    """One row for each ordered pair of products in a market."""
+    table = demand.table
+    codes = np.arange(len(table.markets.levels)) if markets is None else market_codes(table, markets)
+    pairs = float((np.diff(table.starts)[codes].astype(float) ** 2).sum())
+    require_memory(120 * pairs, f"A table of {pairs:,.0f} pairs of products", "Ask for fewer markets.")
+    pieces = sorted(substitution(demand, variable, codes), key=lambda piece: piece[0][0])
+    whose_share = np.concatenate([np.repeat(rows, len(rows)) for rows, _, _ in pieces])
+    whose_price = np.concatenate([np.tile(rows, len(rows)) for rows, _, _ in pieces])
+    labels = product_labels(demand)
+    return pd.DataFrame(
+        {
+            "market": table.markets.values[whose_share],
+            "product": labels[whose_share],
+            "with_respect_to": labels[whose_price],
+            "elasticity": np.concatenate([piece[1].ravel() for piece in pieces]),
+            "diversion_ratio": np.concatenate([piece[2].ravel() for piece in pieces]),
+        }
+    )

@@ -1,0 +1,1 @@
+"""GMM: the plain and nested logit in closed form, and the MPEC."""

@@ -1,0 +1,75 @@
+"""The plain and the nested logit, by linear GMM."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpecdemand.approximation.terms import Equation, stack
+from mpecdemand.data.problem import Problem
+from mpecdemand.errors import InputError, listing, warn
+from mpecdemand.estimators.gmm.weighting import GmmOptions, Inference, Rounds, describe_weights, efficient_weights
+from mpecdemand.modeling.reporting import describe_errors, describe_instruments, describe_model
+from mpecdemand.options import options_of, recorded
+from mpecdemand.regression.rank import regress
+from mpecdemand.results.results import Results, RowValues, labelled
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogitOptions(GmmOptions):
+    progress: bool | None = None
+
+
+def logit(problem: Problem, **options: Any) -> Results:
+    """Estimate the logit, nested if the problem has nests. Any random coefficients are left out, with a note.
+
+    Options: `steps`, `weighting`, `se` and `small_sample`.
+    """
+    settings = options_of(LogitOptions, options, "logit")
+    settings.check()
+    notes = []
+    if problem.tastes.n_tastes:
+        notes.append("The logit has no random coefficients, so the problem's were left out.")
+        problem = problem.replace(agents=None, random=None, demographics={}, distributions={}, integration=None)
+    problem.require_positive_shares()
+    problem.require_instruments(len(problem.parameters))
+    settings.require_clusters(problem)
+    equation, basis = Equation(problem, problem.shares), problem.instruments.basis
+    raw = stack(equation.mean_terms())
+    x, y = problem.effects.absorb(raw), problem.effects.absorb(equation.log_odds)
+    units = np.array([parameter.unit for parameter in problem.parameters])
+    slopes, targets, rounds, weights = basis.T @ x, y @ basis, Rounds(settings.steps, units), None
+    values = regress(slopes, targets)
+    while rounds.another(values):
+        weights = efficient_weights(problem, basis, y - x @ values, settings.weighting)
+        values = regress(weights @ slopes, weights @ targets)
+    residuals, names = y - x @ values, problem.parameter_names
+    inference = Inference.of(problem, settings, basis, residuals, -slopes, np.diag(units), weights)
+    if len(inference.unidentified):
+        lost = listing(names[p] for p in inference.unidentified)
+        raise InputError(f"The instruments cannot identify {lost}. Add instruments that move them, or drop the terms.")
+    rho = values[problem.n_beta :]
+    problems = ["NOT CONVERGED: the iterated weights did not settle."] if rounds.exhausted else []
+    if ((rho < 0) | (rho >= 1)).any() or (len(problem.spec.nest) == 2 and rho[0] > rho[1]):
+        problems.append("Utility maximisation needs rho in [0, 1), and an inner nest's rho at least the outer one's.")
+    for note in problems:
+        warn(note)
+    moments = targets - slopes @ values if weights is None else weights @ (targets - slopes @ values)
+    delta = equation.log_odds - raw[:, problem.n_beta :] @ rho
+    return Results(
+        "logit",
+        problem,
+        *labelled(names, values, inference.cov, {}),
+        float(moments @ moments),
+        not rounds.exhausted,
+        RowValues(problem.shares, residuals, delta, inference.influence),
+        recorded(settings),
+        details=describe_model(problem)
+        | {
+            "Weighting": describe_weights(problem, settings, rounds.count),
+            "Standard errors": describe_errors(problem, settings.se, settings.small_sample),
+            "Instruments": describe_instruments(problem),
+        },
+        statistics=inference.statistics,
+        notes=[*problem.instruments.notes, *notes, *problems],
+    )

@@ -1,0 +1,1 @@
+"""Share mathematics on arrays. Nothing here knows pandas or Pyomo."""

@@ -1,0 +1,145 @@
+"""Mean utilities as a twice-differentiable function of theta, through the share inversion."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpecdemand.arrays import Array, Indices
+from mpecdemand.errors import NumericalError
+from mpecdemand.kernel.choices import Choices
+from mpecdemand.kernel.factors import Solve
+from mpecdemand.kernel.inversion import METHODS, Target, newton
+from mpecdemand.kernel.markets import Markets, block_choices
+from mpecdemand.kernel.threads import map_blocks
+
+FAR_MOVE = 3.0  # A predicted change in delta past this is no better a start than the logit's closed form.
+
+
+class InversionError(NumericalError):
+    def __init__(self, markets: Indices) -> None:
+        super().__init__(markets)
+        self.markets = markets
+
+    def __str__(self) -> str:
+        return f"The shares of {len(self.markets)} market(s) could not be inverted at these taste parameters."
+
+
+@dataclass
+class _State:
+    """One block's solution. `choices` and `solve` are kept only while memory allows."""
+
+    theta: Array
+    delta: Array
+    choices: Choices | None = None
+    solve: Solve | None = None
+    directions: Array | None = None
+
+
+class MeanUtilities:
+    """delta(theta). Each inversion starts from the last point that was differentiated, and repeats are free."""
+
+    def __init__(self, markets: Markets, shares: Array, method: str = "newton") -> None:
+        self.markets, self.shares, self.method = markets, shares, method
+        self._targets = [Target.of(block, block.gather(shares)) for block in markets.blocks]
+        self.forget()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MeanUtilities, (self.markets, self.shares, self.method)
+
+    def forget(self) -> None:
+        """Drop the warm start, so that what follows does not depend on what came before."""
+        self._states: list[_State] = []
+        self._anchors: list[_State] = []
+        self._delta = np.empty(0)
+        self._jacobian: Array | None = None
+
+    def suggest(self, theta: Array, delta: Array) -> None:
+        """Start the next inversion from this solution, found some other way."""
+        self.forget()
+        for block in self.markets.blocks:
+            self._anchors.append(_State(theta, block.gather(delta), directions=np.zeros((1, 1, len(theta)))))
+
+    def __call__(self, theta: Array) -> Array:
+        if not (self._states and np.array_equal(theta, self._states[0].theta)):
+            theta = np.array(theta, dtype=float)
+            if (theta[self.markets.tastes.n_tastes :] >= 1).any():
+                raise NumericalError("A nesting parameter of one or more gives no shares.")
+            for state in self._anchors:
+                state.choices = None
+            outcomes = map_blocks(lambda b: self._invert(b, theta), range(len(self._targets)))
+            failed = np.concatenate([markets for _, markets in outcomes])
+            if len(failed):
+                raise InversionError(np.sort(failed))
+            self._states, self._jacobian = [state for state, _ in outcomes], None
+            self._delta = self.markets.stack([state.delta for state in self._states])
+        return self._delta
+
+    def jacobian(self, theta: Array) -> Array:
+        """The derivative of delta in theta, as (products, parameters)."""
+        self(theta)
+        if self._jacobian is None:
+            jacobian = self.markets.stack(map_blocks(self._directions, range(len(self._states))))
+            if not np.isfinite(jacobian).all():
+                raise NumericalError("The shares do not respond to mean utilities at these taste parameters.")
+            self._jacobian, self._anchors = jacobian, self._states
+        return self._jacobian
+
+    def hessian(self, theta: Array, weights: Array) -> Array:
+        """The Hessian of weights'delta in theta."""
+        self.jacobian(theta)
+
+        def in_block(b: int) -> Array:
+            choices, solve = self._factorised(b)
+            multipliers = solve((choices.block.gather(weights) / choices.divisor)[..., None])[..., 0]
+            return -choices.hessian_along(multipliers, self._directions(b))
+
+        return np.sum(map_blocks(in_block, range(len(self._states))), axis=0)
+
+    def residual(self, theta: Array, delta: Array) -> float:
+        """The largest error in log shares, computed afresh."""
+        with np.errstate(all="ignore"):
+            return float(np.abs(np.log(self.markets.shares(theta, delta) / self.shares)).max())
+
+    def _invert(self, b: int, theta: Array) -> tuple[_State, Indices]:
+        target, tastes = self._targets[b], self.markets.tastes
+        start, solve = self._start(b, theta)
+        choices, failed = METHODS[self.method](block_choices(target.block, tastes, theta, start), target, solve)
+        state = _State(theta, choices.delta, choices if b < self.markets.n_cached else None)
+        if state.choices is None and not failed.any() and METHODS[self.method] is newton:
+            # The choices will not be kept, and the derivative is nearly always wanted next.
+            state.directions = _directions(choices, choices.factorised())
+        return state, target.block.markets[failed]
+
+    def _start(self, b: int, theta: Array) -> tuple[Array, Solve | None]:
+        target, tastes = self._targets[b], self.markets.tastes
+        if not self._anchors:
+            return target.logit_delta(tastes, theta), None
+        anchor = self._anchors[b]
+        assert anchor.directions is not None
+        move = anchor.directions @ (theta - anchor.theta)
+        far = np.abs(move).max(axis=1, keepdims=True) > FAR_MOVE
+        if not far.any():
+            return anchor.delta + move, anchor.solve
+        # Far moves mostly shift the mean taste, which the closed form tracks exactly.
+        shift = target.logit_delta(tastes, theta) - target.logit_delta(tastes, anchor.theta)
+        rest = move - shift
+        return anchor.delta + shift + rest / np.maximum(np.abs(rest).max(axis=1, keepdims=True) / 30, 1), None
+
+    def _factorised(self, b: int) -> tuple[Choices, Solve]:
+        state = self._states[b]
+        choices = state.choices or block_choices(self._targets[b].block, self.markets.tastes, state.theta, state.delta)
+        solve = state.solve or choices.factorised()
+        if b < self.markets.n_cached:
+            state.choices, state.solve = choices, solve
+        return choices, solve
+
+    def _directions(self, b: int) -> Array:
+        state = self._states[b]
+        if state.directions is None:
+            state.directions = _directions(*self._factorised(b))
+        return state.directions
+
+
+def _directions(choices: Choices, solve: Solve) -> Array:
+    return -solve(choices.theta_jacobian() / choices.divisor[..., None])

@@ -1,0 +1,1 @@
+"""What the estimators' Pyomo models share: the parameters, the demand block, and the solve."""

@@ -1,0 +1,159 @@
+"""The demand block, `model.demand`: it ties an estimator's statistic to the parameters through the share equations."""
+
+from typing import Any
+
+import numpy as np
+from pyomo.core import Block, Constraint, Var
+
+from mpecdemand.arrays import Array
+from mpecdemand.data.problem import Problem
+from mpecdemand.errors import InputError
+from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.limits import memory_limit, require_memory
+from mpecdemand.modeling import algebraic
+from mpecdemand.modeling.boxes import FullBox, ReducedBox
+from mpecdemand.modeling.settings import ModelOptions
+from mpecdemand.modeling.statistic import NonlinearStatistic, Statistic
+from mpecdemand.modeling.variables import row_keys, set_values, values_of
+
+BYTES_PER_ENTRY = 400  # Of the full formulation's derivatives, in our arrays and MUMPS's factors.
+MOST_FALLBACK_ENTRIES = 5e6
+FULL_CONSUMERS_PER_PAIR, FULL_MOST_ROWS = 1000, 300
+
+
+class DemandBlock:
+    """Holds the Python side of the block. With no tastes to estimate and a linear statistic, it is plain linear rows."""
+
+    def __init__(
+        self, model: Any, parameters: list[Any], problem: Problem, shares: Array, options: ModelOptions
+    ) -> None:
+        if len(problem.spec.nest) > 1:
+            raise InputError("Two levels of nests are for logit, without random coefficients. Give nest one column.")
+        self.model, self.problem, self.parameters = model, problem, parameters
+        self.theta = parameters[problem.n_beta :]
+        self.utilities = MeanUtilities(problem.markets, shares, options.inversion)
+        self.automatic = options.formulation == "auto"
+        self.formulation = options.formulation
+        self.algebra: algebraic.ShareAlgebra | None = None
+
+    def attach(self, statistic: Statistic, outputs: list[Any]) -> None:
+        """Declare the block. The parameters must have their starting values."""
+        self.statistic, self.outputs = statistic, outputs
+        if self.automatic:
+            self.formulation = self._choose()
+        self._declare()
+
+    def restate(self, statistic: Statistic) -> None:
+        """Swap in another statistic with as many outputs."""
+        self.statistic, block = statistic, self.model.demand
+        if block.component("box") is not None:
+            block.box.get_external_model().statistic = statistic
+        else:
+            block.del_component("statistic")
+            block.statistic = Block()
+            self.define(block.statistic, statistic, self.outputs)
+
+    def switch(self) -> bool:
+        """Change between `full` and `reduced`, if `auto` allows it and the other one fits."""
+        block = self.model.demand
+        if not self.automatic or not self.theta or not block.active or not block.box.active:
+            return False
+        if self.formulation == "reduced" and self._entries() > min(MOST_FALLBACK_ENTRIES, memory_limit() / BYTES_PER_ENTRY):
+            return False
+        self.formulation = "full" if self.formulation == "reduced" else "reduced"
+        self.model.del_component("demand")
+        self._declare()
+        return True
+
+    def _entries(self) -> float:
+        """How many derivatives the full formulation hands to IPOPT."""
+        n, pairs = len(self.problem.table), (np.diff(self.problem.table.starts).astype(float) ** 2).sum()
+        if isinstance(self.statistic, NonlinearStatistic):
+            return n * n + 1.5 * pairs
+        rows = getattr(self.statistic, "rows", None)
+        return 1.5 * pairs + 2 * n * len(self.theta) + getattr(rows, "nnz", n * len(self.outputs))
+
+    def _choose(self) -> str:
+        """`full` saves the inner iterations, which pays only when consumers vastly outnumber pairs of products."""
+        sizes, consumers = np.diff(self.problem.table.starts), self.problem.population.consumers.counts
+        deep = sizes @ consumers > FULL_CONSUMERS_PER_PAIR * (sizes @ sizes) and sizes.sum() <= FULL_MOST_ROWS
+        return "full" if deep and not isinstance(self.statistic, NonlinearStatistic) else "reduced"
+
+    @property
+    def _is_linear(self) -> bool:
+        return not self.theta and not isinstance(self.statistic, NonlinearStatistic)
+
+    def _declare(self) -> None:
+        problem, statistic = self.problem, self.statistic
+        explicit = self.formulation != "reduced" and not self._is_linear
+        if explicit and self.formulation == "full":
+            require_memory(self._entries() * BYTES_PER_ENTRY, "The full formulation", "Use formulation='reduced'.")
+        elif explicit:
+            algebraic.require_small(problem)
+        block = self.model.demand = Block()
+        if explicit:
+            keys = row_keys(problem)
+            block.delta = Var(keys)
+        if explicit and self.formulation == "full":
+            box = FullBox(self.utilities, problem.x[:, statistic.places], statistic, len(self.outputs))
+            box.attach(block, [*block.delta.values(), *self._beta(statistic), *self.theta], self.outputs)
+        elif self.formulation == "algebraic" or self._is_linear:
+            if explicit:
+                self.algebra = algebraic.ShareAlgebra(block, problem, self.utilities.shares, self.theta, keys)
+            block.statistic = Block()
+            self.define(block.statistic, statistic, self.outputs)
+        else:
+            self.define(block, statistic, self.outputs)
+
+    def _beta(self, statistic: Statistic) -> list[Any]:
+        return [self.parameters[k] for k in statistic.places]
+
+    def define(self, block: Any, statistic: Statistic, outputs: list[Any]) -> None:
+        """Make `outputs` equal to a statistic, by components on `block`."""
+        x, beta, curved = self.problem.x[:, statistic.places], self._beta(statistic), isinstance(statistic, NonlinearStatistic)
+        if self.algebra is None and (self.theta or curved):
+            ReducedBox(self.utilities, x, statistic, len(outputs)).attach(block, [*beta, *self.theta], outputs)
+            return
+        delta = None if self.algebra is None else algebraic.objects(self.model.demand.delta.values())
+        if isinstance(statistic, NonlinearStatistic):
+            residuals = [d - algebraic.linear_sum(row, beta) for d, row in zip(self.model.demand.delta.values(), x, strict=True)]
+            statistic.declare(block, self.xi(statistic), residuals, outputs)
+            return
+        xi = self.inverted()
+        slopes = np.column_stack([statistic.push(xi, x), np.ones(len(outputs))])
+        known = statistic.value(xi).tolist() if delta is None else algebraic.matrix_rows(statistic.matrix(xi), delta)
+        block.definition = Constraint(range(len(outputs)))
+        for r, output in enumerate(outputs):
+            block.definition[r] = algebraic.linear_sum(slopes[r], [*beta, output]) == known[r]
+
+    def inverted(self) -> Array:
+        return self.utilities(values_of(self.theta))
+
+    def xi(self, statistic: Statistic | None = None) -> Array:
+        statistic = statistic or self.statistic
+        return self.inverted() - self.problem.x[:, statistic.places] @ values_of(self._beta(statistic))
+
+    def solved_delta(self) -> Array:
+        """Mean utilities as the solver left them."""
+        explicit = self.model.demand.component("delta")
+        return self.inverted() if explicit is None else values_of(explicit.values())
+
+    def adopt_solution(self) -> None:
+        """Let later inversions start from the solver's own delta."""
+        if self.model.demand.component("delta") is not None:
+            self.utilities.suggest(values_of(self.theta), self.solved_delta())
+
+    def refresh(self) -> None:
+        """Make the block feasible at the parameters' current values."""
+        delta = self.inverted()
+        if (explicit := self.model.demand.component("delta")) is not None:
+            set_values(explicit.values(), delta)
+        if self.algebra is not None:
+            self.algebra.refresh(values_of(self.theta), delta)
+            if isinstance(self.statistic, NonlinearStatistic):
+                self.restate(self.statistic)
+        set_values(self.outputs, self.statistic.value(self.xi()))
+
+    def forget(self) -> None:
+        self.utilities.forget()
+        self.statistic.forget()

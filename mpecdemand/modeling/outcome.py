@@ -1,0 +1,33 @@
+"""How a solve ended."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.solver.ipopt import Iteration
+from mpecdemand.solver.optimality import Point
+
+
+@dataclass
+class Outcome:
+    """`curvature` is the least eigenvalue of the Hessian along the active constraints, where it was checked."""
+
+    point: Point
+    status: str
+    converged: bool
+    solver: str = "IPOPT"
+    curvature: float = np.nan
+    histories: list[list[Iteration]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def iterations(self) -> list[int]:
+        return [history[-1].number for history in self.histories if history]
+
+    def after(self, earlier: "Outcome") -> "Outcome":
+        """This outcome, with the record of the solves before it."""
+        self.histories[:0], self.notes[:0] = earlier.histories, earlier.notes
+        self.tables = earlier.tables | self.tables
+        return self

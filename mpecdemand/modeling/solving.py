@@ -1,0 +1,75 @@
+"""`solve`: run an estimator's model through all its steps."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from mpecdemand.errors import InputError, listing, warn
+from mpecdemand.kernel.implicit import InversionError
+from mpecdemand.kernel.threads import block_threads
+from mpecdemand.modeling.conflicts import conflict
+from mpecdemand.modeling.estimator import estimator_of
+from mpecdemand.modeling.optimiser import Optimiser
+from mpecdemand.modeling.outcome import Outcome
+from mpecdemand.modeling.search import search
+from mpecdemand.modeling.variables import values_of
+from mpecdemand.progress import Progress
+from mpecdemand.results.results import Results
+
+LOUD = ("NOT CONVERGED", "The model is infeasible", "The inequality", "The objective was", "Part of", "The moments'")
+
+
+def solve(
+    model: Any, solver: Any = None, *, ipopt: Mapping[str, Any] | None = None, progress: bool | None = None
+) -> Results:
+    """Solve a model from `mpec_model`, `bounds_model` or `lsmd_model`, with whatever was added to it.
+
+    The solve starts from the model's current values and leaves the answer in it. `solver` is a Pyomo solver or its
+    name, for the algebraic formulation; `ipopt` holds options for whichever solver runs.
+    """
+    estimator = estimator_of(model)
+    options = estimator.options if progress is None else replace(estimator.options, progress=progress)
+    with block_threads():
+        estimator.begin()
+        if not estimator.solved:
+            estimator.restart_if_untouched()
+        optimiser = Optimiser(estimator, ipopt or {}, solver)
+        minima, notes = search(optimiser, options) if options.starts > 1 else (None, [])
+        with Progress(options.progress) as optimiser.progress:
+            outcome = _run_steps(optimiser, warm=estimator.solved or minima is not None)
+        outcome.notes += notes
+        if minima is not None:
+            outcome.tables["minima"] = minima
+        estimator.solved = outcome.converged
+        results = estimator.results(outcome)
+    for note in results.notes:
+        if note.startswith(LOUD):
+            warn(note)
+    return results
+
+
+def _run_steps(optimiser: Optimiser, warm: bool) -> Outcome:
+    estimator = optimiser.estimator
+    if estimator.failed_at is not None and estimator.failed_at == values_of(estimator.parameters).tolist():
+        estimator.move_to(estimator.last_start)
+    start = estimator.last_start = values_of(estimator.decision_variables())
+    try:
+        outcome = optimiser.run(warm)
+        while outcome.converged and estimator.advance():
+            outcome = optimiser.run(warm=True).after(outcome)
+    except InversionError as error:
+        markets = listing(estimator.problem.table.markets.levels[error.markets])
+        raise InputError(
+            f"The shares of market {markets} cannot be matched at the model's current values. "
+            "Give the taste parameters smaller values or bounds."
+        ) from None
+    estimator.failed_at = None
+    if not outcome.converged:
+        if not estimator.try_refresh():
+            estimator.move_to(start)
+            estimator.refresh()
+        estimator.failed_at = values_of(estimator.parameters).tolist()
+        if outcome.point.violation > 1e-6 and (reason := conflict(estimator, start)):
+            outcome.status = "infeasible"
+            outcome.notes.insert(0, reason)
+    return outcome

@@ -1,0 +1,1 @@
+"""One mechanism for many solves: starts, bootstraps and Monte Carlo studies."""

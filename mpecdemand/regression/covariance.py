@@ -1,0 +1,76 @@
+"""Weights, covariances and tests for moments that are sums, Q'xi, over orthonormal instruments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mpecdemand.arrays import Array, Indices
+from mpecdemand.errors import InputError
+from mpecdemand.regression.rank import CHUNK_ROWS, lengths
+
+KINDS = ("robust", "unadjusted", "cluster")
+UNIDENTIFIED = 1e-7
+
+
+def moment_covariance(basis: Array, residuals: Array, kind: str, clusters: Indices, centred: bool = False) -> Array:
+    """The covariance of basis'residuals."""
+    n = len(residuals)
+    if kind == "unadjusted":
+        return basis.T @ basis * (residuals @ residuals / n)
+    mean = residuals @ basis / n if centred else np.zeros(basis.shape[1])
+    if kind == "cluster":
+        summing = sparse.csr_array((residuals, (clusters, np.arange(n))))
+        sums = np.column_stack([summing @ column for column in basis.T]) - np.outer(np.bincount(clusters), mean)
+        return sums.T @ sums
+    covariance = -n * np.outer(mean, mean)
+    for start in range(0, n, CHUNK_ROWS):
+        terms = basis[start : start + CHUNK_ROWS] * residuals[start : start + CHUNK_ROWS, None]
+        covariance += terms.T @ terms
+    return covariance
+
+
+def whitener(covariance: Array, kind: str) -> Array:
+    """The matrix A with A'A the inverse of the covariance, so that the objective is a plain sum of squares."""
+    values, vectors = np.linalg.eigh(covariance)
+    if not values[0] > 1e-13 * values[-1]:
+        reason = "needs more clusters than instruments" if kind == "cluster" else "needs residuals that are not zero"
+        raise InputError(
+            f"The covariance of the {len(values)} moments is singular: {kind} weighting {reason}. "
+            "Use steps=1, another weighting, or fewer instruments."
+        )
+    return vectors / np.sqrt(values) @ vectors.T
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """How estimates respond to their (weighted) moments, given the moments' Jacobian."""
+
+    response: Array  # (parameters, moments)
+    span: Array  # An orthonormal basis for the moments that the parameters can move.
+    unidentified: Indices
+
+    @classmethod
+    def of(cls, jacobian: Array, directions: Array) -> "Sensitivity":
+        """`directions`, (parameters, directions), spans the moves that the constraints allow, in natural units."""
+        along = jacobian @ directions
+        sizes = lengths(along)
+        # A column of rounding errors must not be blown up to unit length.
+        sizes = np.maximum(sizes, 1e-6 * sizes.max(initial=1e-3))
+        left, values, right = np.linalg.svd(along / sizes)
+        rank = int((values > UNIDENTIFIED).sum())
+        response = (directions / sizes) @ (right[:rank].T / values[:rank]) @ left[:, :rank].T
+        reach = np.linalg.norm(directions / sizes, axis=1)
+        lost = np.linalg.norm((directions / sizes) @ right[rank:].T, axis=1) > 1e-3 * reach
+        return cls(response, left[:, :rank], np.flatnonzero(lost))
+
+    def covariance(self, moments: Array) -> Array:
+        return self.response @ moments @ self.response.T
+
+    def overidentification(self, moments: Array, covariance: Array) -> tuple[float, int]:
+        """Hansen's statistic and its degrees of freedom, valid whatever the weights were."""
+        rest = np.linalg.svd(self.span)[0][:, self.span.shape[1] :]
+        spread, gaps = rest.T @ covariance @ rest, rest.T @ moments
+        if rest.size == 0 or np.linalg.matrix_rank(spread, rtol=1e-12) < len(spread):
+            return np.nan, rest.shape[1]
+        return float(gaps @ np.linalg.solve(spread, gaps)), rest.shape[1]

@@ -1,0 +1,240 @@
+"""`Results`: what every estimator returns."""
+
+import hashlib
+import math
+import os
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from mpecdemand.approximation.moments import match_moments
+from mpecdemand.approximation.strength import first_stage
+from mpecdemand.arrays import Array
+from mpecdemand.data.parameters import LARGEST_RHO
+from mpecdemand.data.problem import Problem
+from mpecdemand.economics.demand import Demand
+from mpecdemand.economics.outputs import Outputs
+from mpecdemand.errors import InputError, require_count, suggestion, warn
+from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.options import options_of
+from mpecdemand.parallel.tasks import Workers
+from mpecdemand.results import archive, intervals
+from mpecdemand.results.formats import Grid, number
+from mpecdemand.results.hypotheses import ChiSquaredTest, wald_test
+from mpecdemand.results.summary import Summary
+
+TITLES = {
+    "logit": "Logit demand by linear GMM",
+    "frac": "Random-coefficients logit demand by FRAC",
+    "mpec": "Random-coefficients logit demand by MPEC GMM",
+    "bounds": "Demand with zero shares by moment inequalities",
+    "lsmd": "Demand with interactive fixed effects by LS-MD",
+}
+SUMMARISED = {"minima": "Distinct minima", "identified_set": "Range over the set of minima", "raw": "Before adjustment"}
+
+
+class ShadowPrices(dict[str, float]):
+    """By constraint. The name of an indexed constraint gives all its members as a Series."""
+
+    def __missing__(self, name: str) -> pd.Series:
+        members = {key: price for key, price in self.items() if key.startswith(f"{name}[")}
+        if not members:
+            raise KeyError(f"No active constraint is named '{name}'. {suggestion(name, self)}")
+        return pd.Series(members)
+
+
+@dataclass(frozen=True)
+class RowValues:
+    """Arrays in the problem's market order."""
+
+    shares: Array  # The shares that the model reproduces.
+    residuals: Array
+    delta: Array | None = None  # Found by inversion when it is first needed.
+    influence: Array | None = None  # The estimates' errors are influence'residuals.
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Results(Outputs):
+    """Estimates, their inference, and what they imply.
+
+    `flags` names the parameters that have no ordinary standard error, and why. `statistics` and `tables` hold what is
+    particular to an estimator; docs/reference.md lists their keys.
+    """
+
+    method: str
+    problem: Problem
+    params: pd.Series
+    cov: pd.DataFrame
+    objective: float
+    converged: bool
+    rows: RowValues
+    options: dict[str, Any]
+    flags: dict[str, str] = field(default_factory=dict)
+    details: dict[str, str] = field(default_factory=dict)
+    statistics: dict[str, float] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    shadow_prices: ShadowPrices = field(default_factory=ShadowPrices)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.cov).clip(0)), self.params.index, name="std_errors")
+
+    @property
+    def tstats(self) -> pd.Series:
+        return (self.params / self.std_errors).rename("tstats")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return pd.Series(2 * ndtr(-self.tstats.abs().to_numpy()), self.params.index, name="pvalues")
+
+    @property
+    def nobs(self) -> int:
+        return len(self.problem.table)
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The structural errors, net of absorbed effects and factors."""
+        return self.problem.table.series(self.rows.residuals, "residuals")
+
+    def conf_int(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
+        """Normal intervals, or for a bootstrapped fit the basic bootstrap intervals."""
+        level = level if alpha is None else 1 - alpha
+        intervals.require_level(level)
+        above = below = ndtri((1 + level) / 2) * self.std_errors
+        if "bootstrap" in self.tables:
+            errors = (self.tables["bootstrap"][self.params.index] - self.params) * self.std_errors.notna().replace(False, np.nan)
+            above, below = -errors.astype(float).quantile((1 - level) / 2), errors.astype(float).quantile((1 + level) / 2)
+        return pd.DataFrame({"lower": self.params - below, "upper": self.params + above})
+
+    @property
+    def j_test(self) -> ChiSquaredTest:
+        """Hansen's test of the overidentifying restrictions."""
+        if "j_statistic" not in self.statistics:
+            raise InputError(f"This {self.method} fit has no J test: it needs more instruments than parameters.")
+        return ChiSquaredTest.of("Hansen's J", self.statistics["j_statistic"], int(self.statistics["j_df"]))
+
+    def wald_test(self, *restrictions: str) -> ChiSquaredTest:
+        """Test restrictions such as "beta[x] = 2 * beta[y]" jointly. A bare expression is tested against zero."""
+        return wald_test(self.params, self.cov, restrictions)
+
+    def first_stage(self) -> pd.DataFrame:
+        """The strength of the instruments for each endogenous and artificial regressor."""
+        return first_stage(self.problem, self.rows.shares)
+
+    @cached_property
+    def demand(self) -> Demand:
+        problem = self.problem
+        if not self.converged:
+            warn("This fit did not converge, so what follows from it is not an estimate.")
+        values = match_moments(problem, self.params) if self.method == "frac" else self.params.to_numpy()
+        delta = self.rows.delta
+        if delta is None:
+            delta = MeanUtilities(problem.markets, self.rows.shares)(values[problem.n_beta :])
+        return Demand.fitted(problem, values, delta)
+
+    def bootstrap(
+        self, function: Callable[["Results"], Any], draws: int = 200, level: float = 0.95, seed: int = 0, **parallel: Any
+    ) -> pd.DataFrame:
+        """Percentile intervals for `function(fit)`, a number, Series or frame, by drawing the parameters.
+
+        Each draw inverts the shares anew. `workers`, `client`, `checkpoint` and `progress` say how the draws run.
+        """
+        require_count("draws", draws, 2)
+        intervals.require_level(level)
+        estimate = intervals.flattened(function(self))
+        values = intervals.draw_parameters(self.params.to_numpy(), self.cov.to_numpy(), draws, seed)
+        replicate = intervals.Replicator(self._at, function)
+        digest = hashlib.sha256(estimate.to_numpy().round(9).tobytes()).hexdigest
+        outcomes = options_of(Workers, parallel, "bootstrap").run(replicate, values, "Parametric bootstrap", digest)
+        return intervals.interval_table(estimate, outcomes, level)
+
+    def _at(self, values: Array) -> "Results":
+        """This fit at other parameter values, moved inside the bounds that the estimator had."""
+        params = pd.Series(values, self.params.index)
+        given = self.options.get("bounds") or {}
+        for parameter in (p for p in self.problem.parameters if p.name in params):
+            low, high = given.get(parameter.name, parameter.default_bounds(self.options.get("signed_sigma", False)))
+            if parameter.family == "rho" and self.method in ("logit", "frac"):
+                low, high = None, LARGEST_RHO
+            params[parameter.name] = np.clip(params[parameter.name], low, high)
+        return replace(self, params=params, rows=replace(self.rows, delta=None))
+
+    def summary(self) -> Summary:
+        table = self.problem.table
+        details = {
+            "Converged": "yes" if self.converged else "NO",
+            "Data": f"{len(table):,} rows in {len(table.markets.levels):,} markets",
+            "Objective": number(self.objective, 10),
+            **self.details,
+        }
+        if "j_statistic" in self.statistics:
+            details["Hansen's J"] = str(self.j_test).removeprefix("Hansen's J: ").removesuffix(".")
+        grids = {"": self._estimates()}
+        grids |= {heading: Grid.of(self.tables[key].iloc[:12, :5]) for key, heading in SUMMARISED.items() if key in self.tables}
+        if binding := {name: price for name, price in self.shadow_prices.items() if price}:
+            heading = "Binding constraints" + (f" (12 of {len(binding)})" if len(binding) > 12 else "")
+            grids[heading] = Grid.of(pd.DataFrame({"shadow price": binding}).head(12))
+        return Summary.of(TITLES[self.method], details, grids, [*self.problem.notes, *self.notes])
+
+    def _estimates(self) -> Grid:
+        columns = zip(self.params.items(), self.std_errors, self.tstats, self.pvalues, self.conf_int().to_numpy(), strict=True)
+        rows = []
+        for (name, value), error, t, p, (lower, upper) in columns:
+            inference = [""] * 5 if math.isnan(error) else [number(error), f"{t:.2f}", f"{p:.3f}", number(lower), number(upper)]
+            rows.append([name, number(value, 6), *inference, self.flags.get(name, "")])
+        width = 8 if self.flags else 7
+        header = ["", "estimate", "std. error", "t", "p", "2.5%", "97.5%", ""]
+        return Grid(header[:width], [row[:width] for row in rows])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fit as strict JSON values, with None where there is no valid number."""
+
+        def finite(values: Any) -> dict[str, float | None]:
+            return {name: float(value) if math.isfinite(value) else None for name, value in values.items()}
+
+        numbers = {name: finite(getattr(self, name)) for name in ("params", "std_errors", "statistics", "shadow_prices")}
+        head = {"method": self.method, "converged": self.converged, **finite({"objective": self.objective})}
+        return head | numbers | {"flags": self.flags, "details": self.details, "notes": [*self.problem.notes, *self.notes]}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data, to one file that `load` reads."""
+        problem, population = self.problem, self.problem.population
+        drawn = population.rule is not None and population.rule.drawn
+        nodes = population.consumers.variables[: problem.taste_model.n_nodes] if drawn else None
+        content = {item.name: getattr(self, item.name) for item in fields(self)}
+        content["problem"] = {"products": problem.table.frame, "agents": problem.agents, "spec": asdict(problem.spec), "nodes": nodes}
+        archive.write(path, content | {"params": self.params.to_frame("params"), "rows": vars(self.rows)})
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    """Read a fit that `Results.save` wrote. No code in the file is run."""
+    content = archive.read(path)
+    try:
+        values = {item.name: content[item.name] for item in fields(Results)}
+        # Tables come from inside the archive; a path there must not make us read other files.
+        if not all(isinstance(values["problem"][key], pd.DataFrame | None) for key in ("products", "agents")):
+            raise TypeError("its tables are missing")
+        values["problem"] = Problem.restore(**values["problem"])
+        values["params"], values["rows"] = values["params"]["params"], RowValues(**values["rows"])
+        return Results(**values | {"shadow_prices": ShadowPrices(values["shadow_prices"])})
+    except (KeyError, TypeError, AttributeError) as error:
+        raise archive.damaged(path, error) from None
+
+
+def labelled(names: list[str], values: Array, cov: Array, flags: dict[str, str]) -> tuple[pd.Series, pd.DataFrame]:
+    """Estimates and their covariance, which is NaN for the flagged parameters."""
+    valid = np.array([name not in flags for name in names])
+    index = pd.Index(names)
+    return pd.Series(values, index, name="params"), pd.DataFrame(np.where(np.outer(valid, valid), cov, np.nan), index, index)

@@ -1,0 +1,1 @@
+"""The bridge from a Pyomo model to IPOPT. Nothing here knows economics."""
