@@ -21,13 +21,16 @@ PREFIX = "demand_instruments"
 
 @dataclass(frozen=True)
 class Instruments:
-    """The absorbed instruments are `basis @ upper`. The exogenous linear terms come first."""
+    """`basis` is orthonormal and spans the absorbed instruments. The exogenous linear terms come first."""
 
-    names: list[str]
+    columns: list[Column]
     n_included: int
     basis: Array
-    upper: Array
     notes: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
 
     @property
     def excluded(self) -> list[str]:
@@ -76,10 +79,10 @@ def build_instruments(
     if dependent:
         notes.append(f"Generated instruments that add nothing were dropped: {', '.join(names[k] for k in dependent)}.")
         kept = [k for k in range(len(names)) if k not in dependent]
-        names, matrix, upper = [names[k] for k in kept], matrix[:, kept], triangle(upper[:, kept])
+        columns, matrix, upper = [columns[k] for k in kept], matrix[:, kept], triangle(upper[:, kept])
     for note in notes:
         warn(note)
-    return Instruments(names, len(included), orthonormalise(matrix, upper), upper, notes)
+    return Instruments(columns, len(included), orthonormalise(matrix, upper), notes)
 
 
 def redundancy(column: Array, size: float, partners: list[str], effects: Effects) -> str:

@@ -14,6 +14,7 @@ from mpecdemand.data.agents import Population, build_population
 from mpecdemand.data.cells import name_key
 from mpecdemand.data.effects import Effects
 from mpecdemand.data.formulas import INTERCEPT, Column
+from mpecdemand.data.generated import Generators
 from mpecdemand.data.instruments import Instruments, build_instruments, redundancy
 from mpecdemand.data.parameters import Parameter, TasteModel, find_column, read_nests, root_mean_square
 from mpecdemand.data.shares import read_shares, refuse_duplicates
@@ -127,6 +128,11 @@ class Problem:
         optional = [column for column in self._lognormal_columns if self.is_exogenous(column)]
         with block_threads():
             return build_instruments(self.table, self.spec, self.effects, included, optional, self._endogenous_keys)
+
+    def excluded_instruments(self) -> Array:
+        """Their values before any effects are absorbed."""
+        columns = self.instruments.columns[self.instruments.n_included :]
+        return formulas.evaluate(columns, self.table, Generators(self.table, self.spec.firm).functions)
 
     def is_exogenous(self, column: Column) -> bool:
         return not column.variables & self._endogenous_keys

@@ -40,8 +40,12 @@ class MeanUtilities:
     """delta(theta). Each inversion starts from the last point that was differentiated, and repeats are free."""
 
     def __init__(self, markets: Markets, shares: Array, method: str = "newton") -> None:
-        self.markets, self.shares, self.method = markets, shares, method
-        self._targets = [Target.of(block, block.gather(shares)) for block in markets.blocks]
+        self.markets, self.method = markets, method
+        self.aim_at(shares)
+
+    def aim_at(self, shares: Array) -> None:
+        self.shares = shares
+        self._targets = [Target.of(block, block.gather(shares)) for block in self.markets.blocks]
         self.forget()
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -86,10 +86,14 @@ class ShareAlgebra:
             block.nest_inclusive, block.nest_adding_up = Var(members), Constraint(members)
         delta = objects(block.delta.values())
         self.markets = [self._declare(single, delta[single.rows[0]]) for single in singles]
+        self._keys = keys
+        self.match(shares)
+
+    def match(self, shares: Array) -> None:
         for market in self.markets:
             for row, probabilities in zip(market.block.rows[0], market.probabilities[0], strict=True):
                 share = quicksum(w * p for w, p in zip(market.block.weights.ravel().tolist(), probabilities, strict=True))
-                block.shares[keys[row]] = log(share) == float(np.log(shares[row]))
+                self._block.shares[self._keys[row]] = log(share) == float(np.log(shares[row]))
 
     def _declare(self, single: Block, delta: np.ndarray) -> MarketAlgebra:
         tastes, block, label = self.problem.tastes, self._block, self._labels[single.markets[0]]

@@ -106,7 +106,7 @@ class FullBox(DenseBox):
 
     def __init__(self, utilities: MeanUtilities, x: Array, statistic: Statistic, n_outputs: int) -> None:
         super().__init__(x.shape[1], utilities.markets.tastes.n_theta, n_outputs)
-        self.equations, self.log_shares = ShareEquations(utilities.markets), np.log(utilities.shares)
+        self.equations, self.utilities = ShareEquations(utilities.markets), utilities
         self.x, self.statistic = x, statistic
 
     def n_inputs(self) -> int:
@@ -141,7 +141,7 @@ class FullBox(DenseBox):
         self.share_weights = np.array(eq_con_multiplier_values)
 
     def evaluate_equality_constraints(self) -> Array:
-        return self.equations.log_shares() - self.log_shares
+        return self.equations.log_shares() - np.log(self.utilities.shares)
 
     def evaluate_jacobian_equality_constraints(self) -> Any:
         in_delta, in_theta = self.equations.jacobian()

@@ -53,6 +53,11 @@ class DemandBlock:
             block.statistic = Block()
             self.define(block.statistic, statistic, self.outputs)
 
+    def replace_shares(self, shares: Array) -> None:
+        self.utilities.aim_at(shares)
+        if self.algebra is not None:
+            self.algebra.match(shares)
+
     def switch(self) -> bool:
         """Change between `full` and `reduced`, if `auto` allows it and the other one fits."""
         block = self.model.demand
@@ -116,7 +121,8 @@ class DemandBlock:
             return
         delta = None if self.algebra is None else algebraic.objects(self.model.demand.delta.values())
         if isinstance(statistic, NonlinearStatistic):
-            residuals = [d - algebraic.linear_sum(row, beta) for d, row in zip(self.model.demand.delta.values(), x, strict=True)]
+            assert delta is not None
+            residuals = [d - algebraic.linear_sum(row, beta) for d, row in zip(delta, x, strict=True)]
             statistic.declare(block, self.xi(statistic), residuals, outputs)
             return
         xi = self.inverted()

@@ -3,7 +3,8 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from mpecdemand.data.problem import Problem
 from mpecdemand.errors import InputError, NumericalError, listing
 from mpecdemand.kernel.implicit import InversionError
 from mpecdemand.modeling.demand import DemandBlock
+from mpecdemand.modeling.edits import switched_off
 from mpecdemand.modeling.outcome import Outcome
 from mpecdemand.modeling.settings import ModelOptions
 from mpecdemand.modeling.statistic import Statistic
@@ -70,6 +72,9 @@ class Estimator(ABC):
         """Move to the next step, if there is one."""
         return False
 
+    def tidy(self) -> None:  # noqa: B027
+        """Clean up after a solve that converged."""
+
     def chi_squared_unit(self) -> tuple[float, str]:
         """The rise in the criterion that counts as one in a chi-squared statistic (NaN if none), and any caveat."""
         return np.nan, f"The {self.method} criterion has no chi-squared distribution."
@@ -90,14 +95,16 @@ class Estimator(ABC):
     def assemble(self, statistic: Statistic, outputs: list[Any], criterion: Any) -> None:
         """Start the parameters, then declare the demand block and the objective."""
         self.demand.statistic = statistic
-        self._start()
+        self.start()
         self.demand.attach(statistic, outputs)
         self.model.criterion = Expression(expr=criterion)
         self.model.objective = Objective(expr=self.model.criterion)
         self._own = {*self.model.component_map(), "quantities"}
         self.refresh()
+        self.built_limits = limits_of(self.parameters)
 
-    def _start(self) -> None:
+    def start(self) -> None:
+        """Set the parameters from FRAC and the `start` option, given those that are fixed."""
         problem, variables = self.problem, self.parameters
         given, (lower, upper) = by_place(problem, self.options.start, "start"), limits_of(variables)
         fixed = {name: low for name, low, high in zip(problem.parameter_names, lower, upper, strict=True) if low == high}
@@ -126,14 +133,13 @@ class Estimator(ABC):
                     ) from None
                 values[shrinkable] /= 2
         self.fit_linear([p for p in self.demand.statistic.places if p not in given])
-        self._started = values_of(variables), lower == upper
+        self._started = values_of(variables)
 
-    def restart_if_untouched(self) -> None:
-        """Take a new FRAC start if, before any solve, the user has fixed parameters and left the others alone."""
-        (values, was_fixed), (lower, upper) = self._started, limits_of(self.parameters)
-        moved, fixed = values_of(self.parameters) != values, lower == upper
-        if not (moved & ~fixed).any() and (moved.any() or (fixed != was_fixed).any()):
-            self._start()
+    @property
+    def untouched(self) -> bool:
+        """Whether the free parameters still hold FRAC's values."""
+        free = np.array([not variable.fixed for variable in self.parameters])
+        return not self.options.start and np.array_equal(values_of(self.parameters)[free], self._started[free])
 
     def fit_linear(self, places: list[int]) -> None:
         """Move these linear parameters to their best values, given the others."""
@@ -161,6 +167,16 @@ class Estimator(ABC):
         """The statistic and the economic quantities. Fixing one restricts the parameters."""
         quantities = self.model.component("quantities")
         return [*self.demand.outputs, *(() if quantities is None else quantities.component_data_objects(Var))]
+
+    @contextmanager
+    def without_quantities(self) -> Iterator[None]:
+        """Spare a solve the economic quantities, when nothing in it uses them."""
+        refreshers, self.refreshers = self.refreshers, []
+        try:
+            with switched_off([self.model.component("quantities")]):
+                yield
+        finally:
+            self.refreshers = refreshers
 
     def is_whole(self) -> bool:
         """Whether all the estimator's own constraints are active."""

@@ -78,11 +78,13 @@ class Optimiser:
         program = Program(estimator.model, wants_hessian(options), self._objective_scale())
         self.solves += 1
         run = run_ipopt(program, options, None if self.progress is None else self._show)
-        estimator.demand.adopt_solution()
         return self._outcome(run.point, run.status, "IPOPT", [run.history])
 
     def _outcome(self, point: Point, status: str, solver: str, histories: list[list[Iteration]]) -> Outcome:
-        if not point.optimal and status.startswith(("solved", "optimal")):
+        self.estimator.demand.adopt_solution()
+        if point.optimal:
+            self.estimator.tidy()
+        elif status.startswith(("solved", "optimal")):
             status += ", but our own check disagrees"
         return Outcome(point, status, point.optimal, solver, histories=histories)
 
@@ -162,7 +164,6 @@ class Optimiser:
         point = Point.at(program, program.start, estimate_multipliers(program, program.start))
         if point.optimal:
             program.load((point := point.on_bounds()).x)
-        estimator.demand.adopt_solution()
         outcome = self._outcome(point, str(report.solver.termination_condition), str(name), [])
         if outcome.converged:
             self._check_curvature(outcome)

@@ -7,6 +7,7 @@ from typing import Any
 from mpecdemand.errors import InputError, listing, warn
 from mpecdemand.kernel.implicit import InversionError
 from mpecdemand.kernel.threads import block_threads
+from mpecdemand.modeling.approach import approach
 from mpecdemand.modeling.conflicts import conflict
 from mpecdemand.modeling.estimator import estimator_of
 from mpecdemand.modeling.optimiser import Optimiser
@@ -16,7 +17,7 @@ from mpecdemand.modeling.variables import values_of
 from mpecdemand.progress import Progress
 from mpecdemand.results.results import Results
 
-LOUD = ("NOT CONVERGED", "The model is infeasible", "The inequality", "The objective was", "Part of", "The moments'")
+LOUD = ("NOT CONVERGED", "The model is infeasible", "The inequality", "The objective was", "Part of", "The moments'", "The minimum is", "Bootstrap")
 
 
 def solve(
@@ -31,9 +32,9 @@ def solve(
     options = estimator.options if progress is None else replace(estimator.options, progress=progress)
     with block_threads():
         estimator.begin()
-        if not estimator.solved:
-            estimator.restart_if_untouched()
         optimiser = Optimiser(estimator, ipopt or {}, solver)
+        if estimator.untouched and not estimator.solved:
+            approach(optimiser)
         minima, notes = search(optimiser, options) if options.starts > 1 else (None, [])
         with Progress(options.progress) as optimiser.progress:
             outcome = _run_steps(optimiser, warm=estimator.solved or minima is not None)

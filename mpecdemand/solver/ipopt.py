@@ -161,20 +161,18 @@ class _Callbacks:
                 self.busy = True
                 return compute()
             except NumericalError as error:
-                if can_retreat and self.history:
-                    raise cyipopt.CyIpoptEvaluationError from None
-                self.error = error
+                if not (can_retreat and self.history):
+                    self.error = error
             except BaseException as error:
                 self.error = error
             finally:
                 self.busy = False
-        if can_retreat:
-            raise cyipopt.CyIpoptEvaluationError
-        # Finite numbers, because NaN in a derivative crashes the linear solver.
-        return np.zeros(size)
+        # NaN in a value makes IPOPT shorten its step. NaN in a derivative crashes the linear solver, and so does
+        # cyipopt's own CyIpoptEvaluationError from the constraints while check_derivatives_for_naninf is on.
+        return np.full(size, np.nan if can_retreat else 0.0)
 
     def objective(self, x: Array) -> float:
-        return float(self._guarded(lambda: self.program.rows(x)[0], 1, can_retreat=True))
+        return float(self._guarded(lambda: self.program.rows(x), 1, can_retreat=True)[0])
 
     def constraints(self, x: Array) -> Array:
         return self._guarded(lambda: self.program.rows(x)[1:], self.program.n_rows - 1, can_retreat=True)

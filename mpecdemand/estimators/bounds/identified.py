@@ -1,0 +1,73 @@
+"""Noticing when the criterion's minimum is a set, and finding each parameter's range over it."""
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Indices
+from mpecdemand.errors import NumericalError, listing
+from mpecdemand.estimators.bounds.inequalities import Inequalities
+from mpecdemand.modeling.edits import optimising
+from mpecdemand.modeling.estimator import Estimator
+from mpecdemand.modeling.optimiser import Optimiser
+from mpecdemand.modeling.reporting import Report
+from mpecdemand.modeling.variables import values_of
+from mpecdemand.regression.rank import lengths
+
+ROOM = 1e-8
+FLAT = 1e-6
+POINT_WIDTH, FAR = 1e-4, 1e4  # In utility.
+
+
+def describe_set(estimator: Estimator, report: Report, inequalities: Inequalities, binding: Indices) -> None:
+    places = _loose_parameters(estimator, report, inequalities, binding)
+    if not len(places):
+        return
+    copy = estimator.model.clone().estimator
+    # Every minimum has the same slacks, so capping them describes the set by constraints as smooth as the model's.
+    for slack in copy.model.slack.values():
+        slack.setub(slack.value + ROOM)
+    ranges = pd.DataFrame({"lower": report.values, "upper": report.values}, report.names)
+    start = values_of(copy.decision_variables())
+    for p in places:
+        ranges.iloc[p] = [_extreme(copy, start, p, sense) for sense in (1, -1)]
+    units = np.array([parameter.unit for parameter in estimator.problem.parameters])
+    wide = ranges.index[~(ranges["upper"] - ranges["lower"] <= POINT_WIDTH * units)]
+    if len(wide):
+        report.tables["identified_set"] = ranges
+        report.flags |= dict.fromkeys(wide, "one point of a set")
+        report.notes.append(
+            f"The minimum is a set, not a point: {listing(wide)} can move without raising the criterion. "
+            "tables['identified_set'] has the ranges. More cubes, or more products that sell well, would narrow them."
+        )
+
+
+def _loose_parameters(estimator: Estimator, report: Report, inequalities: Inequalities, binding: Indices) -> Indices:
+    """Those that can move without changing any binding cube's residual."""
+    problem, demand = estimator.problem, estimator.demand
+    free = np.flatnonzero([report.flags.get(name) != "fixed" for name in report.names])
+    slopes = np.hstack([problem.x, demand.utilities.jacobian(values_of(demand.theta))])[:, free]
+    in_cubes = inequalities.means @ slopes
+    weights = np.zeros(len(in_cubes))
+    weights[binding] = 1.0
+    pinned = inequalities.without_effects(in_cubes, weights)[0][binding] / np.maximum(lengths(in_cubes), 1e-300)
+    _, values, vectors = np.linalg.svd(np.vstack([pinned, np.zeros((len(free),) * 2)]), full_matrices=False)
+    return free[np.linalg.norm(vectors[values < FLAT], axis=0) > 1e-4]
+
+
+def _extreme(estimator: Estimator, start: np.ndarray, p: int, sense: int) -> float:
+    """The least (sense 1) or greatest value over the set; infinite if there is none, NaN if the solve fails."""
+    variable, unit = estimator.parameters[p], estimator.problem.parameters[p].unit
+    estimator.move_to(start)
+    saved, far = variable.bounds, start[p] - sense * FAR * unit
+    if saved[sense < 0] is None:
+        (variable.setlb if sense > 0 else variable.setub)(far)
+    try:
+        with optimising(estimator.model, variable / unit, sense):
+            outcome = Optimiser(estimator, {"max_iter": 300}, objective_scale=1.0, fall_back=False).run()
+    except NumericalError:
+        return np.nan
+    finally:
+        variable.bounds = saved
+    if not outcome.converged:
+        return np.nan
+    return -sense * np.inf if abs(variable.value - far) < unit else variable.value

@@ -1,0 +1,58 @@
+"""The variance of Theorem 4.2, and the three bias terms (B.5-B.9)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import InputError
+from mpecdemand.estimators.lsmd.panel import Panel
+from mpecdemand.estimators.lsmd.spectrum import Spectrum
+from mpecdemand.regression.rank import dependent_columns, lengths, triangle
+
+
+@dataclass(frozen=True)
+class Projected:
+    """The regressors and instruments with the factors projected out, as `basis @ upper`."""
+
+    basis: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, panel: Panel, columns: Array, names: list[str], spectrum: Spectrum) -> "Projected":
+        projected = panel.unfold(spectrum.projected(panel.fold(columns)))
+        upper = triangle(projected)
+        for k in dependent_columns(upper, lengths(columns)):
+            raise InputError(f"The estimated factors absorb '{names[k]}'. Remove it, or use fewer factors.")
+        return cls(solve_triangular(upper, projected.T, trans="T").T, upper)
+
+
+def labelled_components(panel: Panel, spectrum: Spectrum) -> tuple[Array, Array]:
+    """Loadings (products, R) and factors (markets, R), with factors of unit mean square and a positive largest value."""
+    left, right = spectrum.components
+    if panel.transposed:
+        sizes = lengths(left)
+        left, right = right * sizes, left / sizes
+    signs = np.sign(right[np.abs(right).argmax(axis=0), np.arange(right.shape[1])]) * np.sqrt(len(right))
+    return left / signs, right * signs
+
+
+def moment_biases(panel: Panel, columns: Array, spectrum: Spectrum, bandwidth: int) -> Array:
+    """J b0, T b1 and J b2 for each column: minus the bias in its summed moment, as (3, columns)."""
+    x, errors = panel.upright(panel.fold(columns)), panel.upright(spectrum.residual)
+    (loadings, factors), (n_products, n_markets) = labelled_components(panel, spectrum), errors.shape
+    loading_inverse, factor_inverse = np.linalg.pinv(loadings), np.linalg.pinv(factors)
+    on_loadings, on_factors = loadings @ loading_inverse, factors @ factor_inverse
+    lags = np.subtract.outer(np.arange(n_markets), np.arange(n_markets))
+    # An additive product effect is a known factor, constant over time, and brings the same dynamic bias.
+    kernel = (on_factors + panel.has_product_effects / n_markets) * ((lags > 0) & (lags <= bandwidth))
+    bridge = factor_inverse.T @ loading_inverse  # f (f'f)^-1 (l'l)^-1 l'
+    by_product, by_market = (errors**2).mean(axis=1), (errors**2).mean(axis=0)
+    return np.array(
+        [
+            np.einsum("kjt,jt->k", x, errors @ kernel.T),
+            n_markets * np.einsum("j,kjt,tj->k", by_product, x - on_loadings @ x, bridge),
+            n_products * np.einsum("t,kjt,tj->k", by_market, x - x @ on_factors, bridge),
+        ]
+    )

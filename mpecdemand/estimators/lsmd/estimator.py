@@ -1,0 +1,243 @@
+"""LS-MD's minimum-distance step as a Pyomo model, with exact derivatives through the factor regressions."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyomo.core import Constraint, Var, quicksum
+from scipy.linalg import solve_triangular
+
+from mpecdemand.arrays import Array
+from mpecdemand.data.problem import Problem
+from mpecdemand.errors import NumericalError, require_count, require_flag
+from mpecdemand.estimators.gmm.weighting import ErrorOptions, Inference
+from mpecdemand.estimators.lsmd.asymptotics import Projected, labelled_components, moment_biases
+from mpecdemand.estimators.lsmd.design import Design
+from mpecdemand.estimators.lsmd.panel import Panel
+from mpecdemand.estimators.lsmd.spectrum import Spectrum
+from mpecdemand.estimators.lsmd.stages import Stages
+from mpecdemand.kernel.threads import block_threads
+from mpecdemand.modeling.algebraic import linear_sum
+from mpecdemand.modeling.comparisons import add_constraints
+from mpecdemand.modeling.estimator import Estimator
+from mpecdemand.modeling.outcome import Outcome
+from mpecdemand.modeling.replication import replicate, solve_again
+from mpecdemand.modeling.reporting import Report, describe_errors, describe_instruments
+from mpecdemand.modeling.settings import ModelOptions
+from mpecdemand.modeling.solving import solve
+from mpecdemand.modeling.variables import by_place, limits_of, set_values, values_of
+from mpecdemand.options import options_of
+from mpecdemand.regression.rank import basis_of, lengths, regress, triangle
+from mpecdemand.results.results import Results, RowValues
+
+MOST_BRANCH_CHANGES = 5
+START_ROUNDS = 10
+DEFAULT_BANDWIDTH = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class LsmdOptions(ModelOptions, ErrorOptions):
+    factors: int = 1
+    bias_correction: bool = False
+    bandwidth: int = DEFAULT_BANDWIDTH
+    bootstrap: int = 0
+
+    def check(self) -> None:
+        super().check()
+        require_flag("bias_correction", self.bias_correction)
+        for name in ("factors", "bandwidth", "bootstrap"):
+            require_count(name, getattr(self, name), 0)
+
+
+class Lsmd(Estimator):
+    """The criterion is JT gamma'W gamma, so that without factors it is the one-step GMM objective."""
+
+    method = "lsmd"
+    options: LsmdOptions
+    ties = ("least_squares",)
+
+    def __init__(self, problem: Problem, options: LsmdOptions) -> None:
+        problem.require_positive_shares()
+        options.require_clusters(problem)
+        self.panel = Panel(problem)
+        super().__init__(problem, problem.shares, options)
+        problem.require_instruments(max(self.n_free, 1))
+        design = self.design = Design.of(problem, self.panel, by_place(problem, options.bounds, "bounds"), options.factors)
+        self.stages = Stages(design.outer, self.panel, design.columns, len(design.inner), design.n_gamma, options.factors)
+        model, inner = self.model, [problem.linear_columns[k].name for k in design.inner]
+        model.gamma, model.regression_beta = Var(design.gamma_names), Var(inner)
+        model.least_squares = Constraint(inner)
+        self._gamma, self._inner = list(model.gamma.values()), [self.parameters[k] for k in design.inner]
+        self._plain_weights = self._weights_from(triangle(self.stages.columns))
+        for name, beta in zip(inner, self._inner, strict=True):
+            model.least_squares[name] = beta == model.regression_beta[name]
+            model.scaling_factor[model.regression_beta[name]] = model.scaling_factor[beta]
+        for gamma, size in zip(self._gamma, lengths(self._plain_weights), strict=True):
+            model.scaling_factor[gamma] = size
+        self.assemble(self.stages, [*self._gamma, *model.regression_beta.values()], self._criterion(self._plain_weights))
+        self.begin()
+
+    def _weights_from(self, upper: Array) -> Array:
+        """A root of z'M_x z, which is JT times the weight matrix (4.6)."""
+        first = len(upper) - self.design.n_gamma
+        return upper[first:, first:]
+
+    def _criterion(self, weights: Array) -> Any:
+        return quicksum(linear_sum(row, self._gamma) ** 2 for row in weights)
+
+    def instrument(self, columns: Array) -> Array:
+        """FRAC with factors: alternate between 2SLS with the factors projected out, and the residuals' factors."""
+        panel, stages = self.panel, self.stages
+        folded = panel.fold(columns)
+        spectrum = stages.regressions[0].search(folded[0]).spectrum
+        for _ in range(START_ROUNDS if self.options.factors else 1):
+            moments = basis_of(panel.unfold(spectrum.projected(stages.basis))).T @ panel.unfold(folded)
+            fitted = np.tensordot(regress(moments[:, 1:], moments[:, 0]), folded[1:], axes=1)
+            spectrum = Spectrum(folded[0] - fitted, self.options.factors)
+        return moments
+
+    def fit_linear(self, places: list[int]) -> None:
+        places = [p for p in places if not self.parameters[p].fixed]
+        if places:
+            variables, exogenous = [self.parameters[p] for p in places], self.stages.columns[:, : -self.design.n_gamma or None]
+            moments = self.instrument(np.column_stack([self.demand.xi(), self.problem.x[:, places], exogenous]))
+            step = regress(moments[:, 1:], moments[:, 0])[: len(places)]
+            set_values(variables, (values_of(variables) + step).clip(*limits_of(variables)))
+
+    def refresh(self) -> None:
+        self.demand.refresh()
+        set_values(self._inner, values_of(self.model.regression_beta.values()))
+        super().refresh()
+
+    def begin(self) -> None:
+        self.model.criterion.expr = self._criterion(self._plain_weights)
+        self._reweighted, self.branch_changes, self.verified = False, 0, False
+
+    def advance(self) -> bool:
+        """Check the branch; then, once, put the estimated factors into the weights."""
+        self.verified = self.branch_is_global()
+        if not self.verified:
+            self.branch_changes += 1
+            return self.branch_changes <= MOST_BRANCH_CHANGES
+        if self._reweighted or not self.options.factors or self.model.criterion() < 1e-14:
+            return False
+        self._reweighted = True
+        self.model.criterion.expr = self._criterion(self._weights_from(self._projected().upper))
+        return True
+
+    def branch_is_global(self) -> bool:
+        """If not, the regressions move to the better branch."""
+        xi = self.demand.xi()
+        improved, solved = self.stages.improve(xi), values_of(self.demand.outputs)
+        return not improved and np.allclose(self.stages.value(xi), solved, rtol=1e-4, atol=1e-5 * (1 + np.abs(solved).max(initial=0)))
+
+    def _spectrum(self) -> Spectrum:
+        return self.stages.fits(self.demand.xi())[1].spectrum
+
+    def _projected(self) -> Projected:
+        return Projected.of(self.panel, self.stages.columns, self.design.names, self._spectrum())
+
+    def chi_squared_unit(self) -> tuple[float, str]:
+        return float(np.mean(self._spectrum().residual ** 2)), "This assumes homoskedastic errors, and ignores the bias."
+
+    def _inference(self, directions: Array) -> tuple[Inference, Array, Array]:
+        """The inference, the residuals, and what each bias term adds to the estimates."""
+        problem, panel, spectrum, projected = self.problem, self.panel, self._spectrum(), self._projected()
+        residuals = panel.unfold(spectrum.residual[None])[:, 0]
+        # Dummies are estimated too, so only the moments beyond theirs bear on the parameters.
+        n_dummies = len(self.design.names) - self.design.n_gamma - len(self.design.inner)
+        basis = projected.basis[:, n_dummies:]
+        slopes = basis.T @ np.hstack([-problem.x, self.demand.utilities.jacobian(values_of(self.demand.theta))])
+        inference = Inference.of(problem, self.options, basis, residuals, slopes, directions)
+        biases = moment_biases(panel, self.stages.columns, spectrum, self.options.bandwidth)
+        in_basis = solve_triangular(projected.upper, biases.T, trans="T")[n_dummies:]
+        return inference, residuals, inference.influence.T @ basis @ in_basis
+
+    def results(self, outcome: Outcome) -> Results:
+        problem, options, report = self.problem, self.options, Report(self, outcome)
+        inference, residuals, corrections = self._inference(report.directions())
+        report.flag_unidentified(inference.unidentified)
+        corrected = (report.values + corrections.sum(axis=1)).clip(*limits_of(self.parameters))
+        if outcome.converged and not self.verified:
+            report.converged = False
+            report.notes.insert(0, "NOT CONVERGED: each solve ends where the factor regression has a lower minimum. Try more starts.")
+        if outcome.converged and self.design.n_gamma + len(self._inner) == self.n_free and report.objective > 1e-8:
+            report.notes.append("The model is exactly identified, yet gamma is not zero here: no root was found.")
+        used = f"corrected for bias (bandwidth {options.bandwidth})" if options.bias_correction else "not corrected for bias"
+        report.details |= {
+            "Factors": f"{options.factors}, for {self.panel.n_products} products in {self.panel.n_markets} markets",
+            "Estimates": used,
+            "Weighting": "equation 4.6" + (", with the factors of a first solve" if self._reweighted else ""),
+            "Standard errors": describe_errors(problem, options.se, options.small_sample) + " (asymptotic)",
+            "Instruments": describe_instruments(problem),
+        }
+        report.statistics |= inference.statistics | {"branch_changes": self.branch_changes}
+        columns = {"raw": report.values, "corrected": corrected} | {f"bias{i}": -corrections[:, i] for i in range(3)}
+        report.tables |= {"estimates": pd.DataFrame(columns, report.names)} | self._factor_tables()
+        report.notes += problem.instruments.notes
+        cov = inference.cov
+        if options.bootstrap and report.converged:
+            replication = _Replication(self.model.clone().estimator, values_of(self.decision_variables()), report.delta, residuals)
+            cov = replicate(report, replication, options.bootstrap, "with random signs on the residuals")
+            # The replications scatter around the raw estimates, which generated them.
+            report.tables["bootstrap"] += (corrected - report.values) * options.bias_correction
+        elif options.factors:
+            report.notes.append("Asymptotic errors run low in small panels. Ask for bootstrap=200 to compare.")
+        rows = RowValues(problem.shares, residuals, report.delta, inference.influence)
+        if options.bias_correction:
+            return report.results(cov, replace(rows, delta=None), corrected)
+        return report.results(cov, rows)
+
+    def _factor_tables(self) -> dict[str, pd.DataFrame]:
+        table, spectrum = self.problem.table, self._spectrum()
+        loadings, factors = labelled_components(self.panel, spectrum)
+        names = [f"factor {r + 1}" for r in range(self.options.factors)]
+        values = np.linalg.svd(spectrum.residual, compute_uv=False)[: -self.options.factors or None] ** 2 / len(table)
+        return {
+            "loadings": pd.DataFrame(loadings, table.labels(self.problem.spec.product).levels, names),
+            "factors": pd.DataFrame(factors, table.markets.levels, names),
+            "residual_eigenvalues": pd.DataFrame({"eigenvalue": values}, pd.RangeIndex(1, len(values) + 1)),
+        }
+
+
+@dataclass(frozen=True)
+class _Replication:
+    """New shares from the fitted model, with each residual's sign drawn at random."""
+
+    estimator: Lsmd
+    start: Array
+    delta: Array
+    residuals: Array
+
+    def __call__(self, number: int) -> Array | None:
+        estimator, problem, panel = self.estimator, self.estimator.problem, self.estimator.panel
+        signs = np.random.default_rng([estimator.options.seed, number]).choice([-1.0, 1.0], panel.rows.shape)
+        # Fitting the factors shrank the residuals.
+        lost = [estimator.options.factors + (axis in panel.demeaned_axes) for axis in (-2, -1)]
+        inflation = np.sqrt(panel.rows.size / np.prod(np.subtract(panel.rows.shape, lost)))
+        delta = self.delta + self.residuals * (inflation * panel.unfold(signs[None])[:, 0] - 1)
+        shares = problem.markets.shares(self.start[problem.n_beta : len(problem.parameters)], delta)
+        estimator.demand.replace_shares(shares)
+        values = solve_again(estimator, self.start)
+        try:
+            for _ in range(MOST_BRANCH_CHANGES):
+                if values is None or estimator.branch_is_global():
+                    return values
+                values = solve_again(estimator, values_of(estimator.decision_variables()))
+        except NumericalError:
+            pass
+        return None
+
+
+def lsmd_model(problem: Problem, **options: Any) -> Any:
+    """The LS-MD estimator as a Pyomo model, started from FRAC with factors. docs/reference.md lists the options."""
+    settings = options_of(LsmdOptions, options, "lsmd")
+    settings.check()
+    with block_threads():
+        return add_constraints(Lsmd(problem, settings))
+
+
+def lsmd(problem: Problem, **options: Any) -> Results:
+    """Estimate demand with interactive fixed effects. This is `solve(lsmd_model(problem, **options))`."""
+    return solve(lsmd_model(problem, **options))

@@ -1,0 +1,38 @@
+"""What the estimators' bootstraps share: warm-started solves, and an honest count of those that fail."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import NumericalError, listing
+from mpecdemand.modeling.estimator import Estimator
+from mpecdemand.modeling.optimiser import Optimiser
+from mpecdemand.modeling.reporting import Report
+from mpecdemand.modeling.variables import values_of
+
+
+def solve_again(estimator: Estimator, start: Array) -> Array | None:
+    """The parameters after one solve from `start`, or None if it fails."""
+    estimator.move_to(start)
+    try:
+        converged = Optimiser(estimator, {"max_iter": 200}, fall_back=False).run(warm=True).converged
+    except NumericalError:
+        return None
+    return values_of(estimator.parameters) if converged else None
+
+
+def replicate(report: Report, replication: Callable[[int], Array | None], count: int, kind: str) -> Array:
+    """Run the replications, record them in the report, and return their covariance."""
+    estimator, missing = report.estimator, [np.nan] * len(report.names)
+    outcomes = estimator.options.run(replication, range(count), "Bootstrap", estimator.fingerprint)
+    draws = pd.DataFrame([o or missing for o in outcomes], pd.RangeIndex(count, name="replication"), report.names)
+    failed = [number for number, outcome in enumerate(outcomes) if outcome is None]
+    report.tables["bootstrap"] = draws
+    report.statistics |= {"bootstrap_replications": count, "bootstrap_failures": len(failed)}
+    report.details["Standard errors"] = f"bootstrap {kind}: {count} replications, {len(failed)} failed"
+    if failed:
+        report.notes.append(f"Bootstrap replications failed and are left out of the errors: {listing(failed)}.")
+    report.directions()  # Flags the parameters that constraints hold still.
+    return draws.cov().to_numpy()
