@@ -51,7 +51,9 @@ def match_moments(problem: Problem, moments: Mapping[str, float], as_start: bool
     return values
 
 
-def _location(problem: Problem, moments: Mapping[str, float], theta: Array, k: int, means: Array, lower: Array) -> float:
+def _location(
+    problem: Problem, moments: Mapping[str, float], theta: Array, k: int, means: Array, lower: Array
+) -> float:
     """mu, for a lognormal coefficient. Its demographic slopes are rescaled, in place, to the average consumer."""
     tastes, variables = problem.tastes, problem.population.consumers.variables
     own = [p for p, parameter in enumerate(problem.parameters[problem.n_beta :]) if parameter.family == "pi"]
@@ -71,7 +73,9 @@ def _demographic_covariance(problem: Problem, moments: Mapping[str, float]) -> A
     """The covariance of coefficients that demographics cause within a market, averaged over markets."""
     population, tastes = problem.population, problem.tastes
     loadings = np.zeros((len(tastes.signs), len(population.consumers.variables)))
-    for parameter, k, v in zip(problem.parameters[problem.n_beta :], tastes.characteristic, tastes.variable, strict=False):
+    for parameter, k, v in zip(
+        problem.parameters[problem.n_beta :], tastes.characteristic, tastes.variable, strict=False
+    ):
         loadings[k, v] = moments.get(parameter.name, 0.0) if parameter.family == "pi" else 0.0
     covariance = np.zeros((len(loadings),) * 2)
     used = np.flatnonzero(loadings.any(axis=1))

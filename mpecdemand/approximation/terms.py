@@ -51,7 +51,9 @@ class Equation:
         problem, x = self.problem, self.problem.random_x
         terms = [Term(p.name, column) for p, column in zip(problem.parameters, problem.x.T, strict=False)]
         population, tastes = problem.population, problem.tastes
-        for parameter, k, v in zip(problem.parameters[problem.n_beta :], tastes.characteristic, tastes.variable, strict=False):
+        for parameter, k, v in zip(
+            problem.parameters[problem.n_beta :], tastes.characteristic, tastes.variable, strict=False
+        ):
             if parameter.family == "mu":
                 terms.append(Term(f"beta[{parameter.index[0]}]", x[:, k]))
             elif parameter.family == "pi":

@@ -38,7 +38,9 @@ class Effects:
             # Conjugate gradients on columns of unit size: the tolerance is absolute.
             method, options = "map", {"transform": "symmetric", "acceleration": "cg", "tol": 1e-13}
             options |= {"iteration_limit": 100_000}
-        return pyhdfe.create(ids, drop_singletons=False, compute_degrees=False, residualize_method=method, options=options)
+        return pyhdfe.create(
+            ids, drop_singletons=False, compute_degrees=False, residualize_method=method, options=options
+        )
 
     def absorb(self, values: Array, in_place: bool = False) -> Array:
         """The residuals of a vector or of each column on the effects."""

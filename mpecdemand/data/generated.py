@@ -55,7 +55,9 @@ class Generators:
             return [tree] if len(tree.args) < 2 or tree.keywords else [_call(name, x) for x in tree.args]
         arguments: list[tuple[ast.expr, ...]] = [(x,) for x in tree.args]
         if _keyword(tree, "interact", False):
-            arguments += itertools.product(tree.args, repeat=2) if name == "local" else itertools.combinations(tree.args, 2)
+            arguments += (
+                itertools.product(tree.args, repeat=2) if name == "local" else itertools.combinations(tree.args, 2)
+            )
         groups = GROUPS[1:] if self.table.has(self.firm) else GROUPS[:1]
         return [_call(f"{name}_{group}", *each) for group in groups for each in arguments]
 
@@ -119,7 +121,11 @@ def _call(name: str, *arguments: ast.expr) -> ast.expr:
 
 def _keyword(call: ast.Call, name: str, default: int) -> int:
     for keyword in call.keywords:
-        if keyword.arg != name or not isinstance(keyword.value, ast.Constant) or not isinstance(keyword.value.value, int):
+        if (
+            keyword.arg != name
+            or not isinstance(keyword.value, ast.Constant)
+            or not isinstance(keyword.value.value, int)
+        ):
             raise InputError(f"'{ast.unparse(call)}' takes only the option {name}, as in {name}={default}.")
         return keyword.value.value
     return default

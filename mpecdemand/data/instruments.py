@@ -48,7 +48,12 @@ def excluded_columns(table: Table, spec: Specification, generators: Generators) 
 
 
 def build_instruments(
-    table: Table, spec: Specification, effects: Effects, included: list[Column], optional: list[Column], endogenous: set[str]
+    table: Table,
+    spec: Specification,
+    effects: Effects,
+    included: list[Column],
+    optional: list[Column],
+    endogenous: set[str],
 ) -> Instruments:
     """`optional` columns, like generated ones, are dropped if they add nothing."""
     generators = Generators(table, spec.firm)

@@ -87,7 +87,9 @@ class Problem:
             raise InputError("The model has no parameters. Put at least one term in linear.")
 
     @classmethod
-    def restore(cls, products: Source, agents: Source | None, spec: Mapping[str, Any], nodes: Array | None) -> "Problem":
+    def restore(
+        cls, products: Source, agents: Source | None, spec: Mapping[str, Any], nodes: Array | None
+    ) -> "Problem":
         """Rebuild a saved problem with its own draws, which another version of SciPy might not repeat."""
         problem = cls.__new__(cls)
         problem._saved_nodes = nodes
@@ -115,6 +117,10 @@ class Problem:
         return [parameter.name for parameter in self.parameters]
 
     @property
+    def units(self) -> Array:
+        return np.array([parameter.unit for parameter in self.parameters])
+
+    @property
     def n_beta(self) -> int:
         return len(self.linear_columns)
 
@@ -133,6 +139,10 @@ class Problem:
         """Their values before any effects are absorbed."""
         columns = self.instruments.columns[self.instruments.n_included :]
         return formulas.evaluate(columns, self.table, Generators(self.table, self.spec.firm).functions)
+
+    def uses(self, name: str) -> bool:
+        """Whether utility depends on a column."""
+        return any(name_key(name) in column.variables for column in (*self.linear_columns, *self.taste_model.columns))
 
     def is_exogenous(self, column: Column) -> bool:
         return not column.variables & self._endogenous_keys

@@ -18,7 +18,9 @@ def on_rows(values: Any, table: Table, what: str) -> pd.Series:
         return table.raw(values).set_axis(index)
     if isinstance(values, pd.Series) and not values.index.equals(index):
         if not (values.index.is_unique and index.is_unique and values.index.isin(index).any()):
-            raise InputError(f"{what} must be on the index of the products table. Use .to_numpy() to match by position.")
+            raise InputError(
+                f"{what} must be on the index of the products table. Use .to_numpy() to match by position."
+            )
         return values.reindex(index)
     if np.ndim(values) and np.size(values) != len(index):
         raise InputError(f"{what} has {np.size(values):,} values for {len(index):,} products. Give one for each row.")
@@ -56,13 +58,18 @@ def match_rows(old: Table, new: Table, product: str) -> Indices:
     """Each new row's place among the old ones, or -1: by market and product if both name products, else by index."""
     if old.has(product) and new.has(product):
         ours, theirs = old.labels(product), new.labels(product)
-        markets, products = old.markets.find(new.markets.levels)[new.markets.codes], ours.find(theirs.levels)[theirs.codes]
+        markets, products = (
+            old.markets.find(new.markets.levels)[new.markets.codes],
+            ours.find(theirs.levels)[theirs.codes],
+        )
         keys = pd.Index(old.markets.codes * len(ours.levels) + ours.codes)
         return keys.get_indexer(np.where((markets < 0) | (products < 0), -1, markets * len(ours.levels) + products))
     if not (old.frame.index.is_unique and new.frame.index.is_unique):
         raise InputError(f"Without a '{product}' column rows are matched by index, which repeats here. Make it unique.")
     places = old.frame.index[old.order].get_indexer(new.frame.index[new.order])
     moved = (places >= 0) & (old.markets.codes[places] != old.markets.find(new.markets.levels)[new.markets.codes])
-    remedy = f"Without a '{product}' column rows are matched by index: keep the original one, and give entrants new labels."
+    remedy = (
+        f"Without a '{product}' column rows are matched by index: keep the original one, and give entrants new labels."
+    )
     new.refuse(moved, "The index belonged to another market", remedy)
     return places

@@ -31,7 +31,9 @@ class Ownership:
             codes = [int(firms.find([label])[0]) for label in pair]
             if min(codes) < 0 and not ignore_absent:
                 absent = pair[codes.index(-1)]
-                raise InputError(f"ownership names firm {absent}, which has no products. {suggestion(absent, firms.levels)}")
+                raise InputError(
+                    f"ownership names firm {absent}, which has no products. {suggestion(absent, firms.levels)}"
+                )
             if min(codes) >= 0 and codes[0] != codes[1]:
                 entries.append((codes[0], codes[1], float(weight)))
         return cls(firms, entries)

@@ -77,7 +77,9 @@ def counterfactual(
     unit, rate = (numbers_on_rows(tax, table, "The tax") for tax in (unit_tax, ad_valorem_tax))
     table.refuse(rate <= -1, "ad_valorem_tax is -1 or less", "Give it as a fraction, such as 0.2.")
     fixed, start = _held_prices(fixed_prices, demand)
-    game = Game(Ownership.of(owners, weights, ignore_absent=ownership is None), new_costs + unit, 1 / (1 + rate), ~fixed)
+    game = Game(
+        Ownership.of(owners, weights, ignore_absent=ownership is None), new_costs + unit, 1 / (1 + rate), ~fixed
+    )
     after, failures = solve_prices(demand.with_prices(start), game)
 
     notes = [cost_warning(before.table, old_costs) if costs is None else None, welfare.slope_warning(before)]
@@ -130,7 +132,9 @@ def _changed_products(before: Demand, products: Source) -> tuple[Demand, Indices
     if (places < 0).any() and table.has(spec.price):
         # An entrant's price is only a first guess, so its rivals' mean will do.
         prices = numbers_on_rows(spec.price, table, spec.price, gaps=True)
-        table = table.with_columns({spec.price: np.where(np.isnan(prices) & (places < 0), before.prices.mean(), prices)})
+        table = table.with_columns(
+            {spec.price: np.where(np.isnan(prices) & (places < 0), before.prices.mean(), prices)}
+        )
     return before.with_products(table, _carried_over(before.xi, places, table, "xi", None, from_table=True)), places
 
 

@@ -38,7 +38,9 @@ class Effect:
         places = [[k for k, column in enumerate(group) if name_key(variable) in column.variables] for group in groups]
         used = [[group[k] for k in own] for group, own in zip(groups, places, strict=True)]
         if not any(column.factors for own in used for column in own):
-            raise InputError(f"Utility does not vary smoothly with '{variable}'. Put it in linear or random as a number.")
+            raise InputError(
+                f"Utility does not vary smoothly with '{variable}'. Put it in linear or random as a number."
+            )
         linear, random = (formulas.differentiate(own, table, variable) for own in used)
         return cls(linear, random, places[0], places[1])
 

@@ -74,7 +74,9 @@ def _verify(demand: Demand, game: Game, margins: Array, choices: Choices) -> dic
     conditions, own_margins, free, residual = _state(demand, game, margins, choices)
     stationary, concave = np.abs(residual).max(axis=1) <= VERIFIED, conditions.concave(own_margins, free)
     return {
-        int(market): "a firm is not at a maximum of its profit" if solved else "no prices meet the first-order conditions"
+        int(market): "a firm is not at a maximum of its profit"
+        if solved
+        else "no prices meet the first-order conditions"
         for market, solved, peak in zip(choices.block.markets, stationary, concave, strict=True)
         if not (solved and peak)
     }

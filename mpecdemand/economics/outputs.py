@@ -99,7 +99,9 @@ class Outputs(ABC):
         """Diversion to newly owned products times their margins, less cost `savings`. Divide by price for GUPPI."""
         before, after = self._ownership(None, ownership_before), self._ownership(firms, ownership)
         pressure = bertrand.pricing_pressure(self.demand, before, after)
-        return self._by_row(pressure - numbers_on_rows(savings, self.demand.table, "savings"), "upward_pricing_pressure")
+        return self._by_row(
+            pressure - numbers_on_rows(savings, self.demand.table, "savings"), "upward_pricing_pressure"
+        )
 
     def counterfactual(
         self,

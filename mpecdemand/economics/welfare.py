@@ -12,7 +12,9 @@ from mpecdemand.kernel.choices import Choices
 def has_money_metric(demand: Demand) -> bool:
     """Whether each consumer has one marginal utility of money, the same for every product and price."""
     effect, firsts = demand.price_effect, demand.table.starts[demand.table.markets.codes]
-    return all(np.allclose(t[1], t[1][firsts], rtol=1e-12, atol=0) and not t[2].any() for t in (effect.linear, effect.random))
+    return all(
+        np.allclose(t[1], t[1][firsts], rtol=1e-12, atol=0) and not t[2].any() for t in (effect.linear, effect.random)
+    )
 
 
 def consumer_surplus(demand: Demand) -> Array:

@@ -94,11 +94,21 @@ class MeanUtilities:
         self.jacobian(theta)
 
         def in_block(b: int) -> Array:
-            choices, solve = self._factorised(b)
-            multipliers = solve((choices.block.gather(weights) / choices.divisor)[..., None])[..., 0]
-            return -choices.hessian_along(multipliers, self._directions(b))
+            choices, multipliers = self._multipliers(b, weights)
+            return choices.hessian_along(multipliers, self._directions(b))
 
         return np.sum(map_blocks(in_block, range(len(self._states))), axis=0)
+
+    def multipliers(self, theta: Array, weights: Array) -> Array:
+        """The multipliers on log shares that make weights'delta stationary in delta."""
+        self(theta)
+        return self.shares * self.markets.stack(
+            map_blocks(lambda b: self._multipliers(b, weights)[1], range(len(self._states)))
+        )
+
+    def _multipliers(self, b: int, weights: Array) -> tuple[Choices, Array]:
+        choices, solve = self._factorised(b)
+        return choices, -solve((choices.block.gather(weights) / choices.divisor)[..., None])[..., 0]
 
     def residual(self, theta: Array, delta: Array) -> float:
         """The largest error in log shares, computed afresh."""

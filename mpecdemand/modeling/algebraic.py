@@ -82,7 +82,9 @@ class ShareAlgebra:
         consumers = [(self._labels[s.markets[0]], i) for s in singles for i in range(s.weights.size)]
         block.inclusive, block.adding_up, block.shares = Var(consumers), Constraint(consumers), Constraint(keys)
         if problem.nests is not None:
-            members = [(self._labels[s.markets[0]], g, i) for s in singles for g in _nests(s) for i in range(s.weights.size)]
+            members = [
+                (self._labels[s.markets[0]], g, i) for s in singles for g in _nests(s) for i in range(s.weights.size)
+            ]
             block.nest_inclusive, block.nest_adding_up = Var(members), Constraint(members)
         delta = objects(block.delta.values())
         self.markets = [self._declare(single, delta[single.rows[0]]) for single in singles]
@@ -92,7 +94,9 @@ class ShareAlgebra:
     def match(self, shares: Array) -> None:
         for market in self.markets:
             for row, probabilities in zip(market.block.rows[0], market.probabilities[0], strict=True):
-                share = quicksum(w * p for w, p in zip(market.block.weights.ravel().tolist(), probabilities, strict=True))
+                share = quicksum(
+                    w * p for w, p in zip(market.block.weights.ravel().tolist(), probabilities, strict=True)
+                )
                 self._block.shares[self._keys[row]] = log(share) == float(np.log(shares[row]))
 
     def _declare(self, single: Block, delta: np.ndarray) -> MarketAlgebra:

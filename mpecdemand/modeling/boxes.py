@@ -97,7 +97,9 @@ class ReducedBox(DenseBox):
         xi, hessian = self._xi(), np.zeros((self.n_parameters,) * 2)
         if isinstance(self.statistic, NonlinearStatistic):
             hessian += self.statistic.curvature(xi, self.weights, self._directions())
-        hessian[self.n_beta :, self.n_beta :] += self.utilities.hessian(self.theta, self.statistic.pull(xi, self.weights))
+        hessian[self.n_beta :, self.n_beta :] += self.utilities.hessian(
+            self.theta, self.statistic.pull(xi, self.weights)
+        )
         return hessian
 
 
@@ -126,7 +128,11 @@ class FullBox(DenseBox):
         across = dense_pattern(n, n_theta, first)
         self._share_hessian = _joined(self.equations.hessian_pattern, across[::-1], (rows + first, columns + first))
         matrix = None if curved else self.statistic.matrix(np.zeros(n))
-        in_delta = (matrix.row, matrix.col) if matrix is not None and sparse.issparse(matrix) else dense_pattern(self._n_outputs, n)
+        in_delta = (
+            (matrix.row, matrix.col)
+            if matrix is not None and sparse.issparse(matrix)
+            else dense_pattern(self._n_outputs, n)
+        )
         rows, columns = np.tril_indices(first if curved else 0)
         self._patterns = _joined(in_delta, dense_pattern(self._n_outputs, self.n_beta, n)), (rows, columns)
         return [self._shares, self._patterns[0]], [self._share_hessian, self._patterns[1]]

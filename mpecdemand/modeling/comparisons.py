@@ -36,7 +36,9 @@ def add_constraints(estimator: Estimator) -> Any:
         assert isinstance(tree, ast.Compare)
         sides = [_build(estimator, side) for side in (tree.left, *tree.comparators)]
         if len(sides) == 3 and not all(isinstance(end, float) for end in sides[::2]):
-            raise InputError(f"In the constraint {name} = '{text}', both ends must be numbers. Or write two constraints.")
+            raise InputError(
+                f"In the constraint {name} = '{text}', both ends must be numbers. Or write two constraints."
+            )
         relation = tuple(sides) if len(sides) == 3 else arithmetic.OPERATORS[signs[0]](*sides)
         if isinstance(relation, bool):
             raise InputError(f"The constraint {name} = '{text}' does not depend on any parameter. Remove it.")

@@ -31,7 +31,9 @@ def conflict(estimator: Estimator, start: np.ndarray) -> str | None:
             if bound is not None:
                 owners.append((block.relaxed.add(sign * (constraint.body - bound) + block.gap[k] >= 0), constraint))
     # A faint pull to the start keeps the parameters that no constraint mentions from drifting.
-    pull = quicksum(((v - v.value) / p.unit) ** 2 for v, p in zip(copy.parameters, copy.problem.parameters, strict=True))
+    pull = quicksum(
+        ((v - v.value) / p.unit) ** 2 for v, p in zip(copy.parameters, copy.problem.parameters, strict=True)
+    )
     block.total = Objective(expr=quicksum(block.gap.values()) + ANCHOR * pull)
     try:
         point = Optimiser(copy, {"max_iter": 200}, fall_back=False).run().point
@@ -43,7 +45,11 @@ def conflict(estimator: Estimator, start: np.ndarray) -> str | None:
     duals = dict(zip(map(id, point.program.constraints), np.abs(point.duals), strict=True))
     names = dict.fromkeys(constraint.name for relaxed, constraint in owners if duals[id(relaxed)] > 1e-4)
     variables = point.program.variables
-    limited = [v.name for v, hit in zip(variables, point.at_bound, strict=True) if hit and v.parent_component() is not block.gap]
+    limited = [
+        v.name
+        for v, hit in zip(variables, point.at_bound, strict=True)
+        if hit and v.parent_component() is not block.gap
+    ]
     limited = [name for name in limited if not name.startswith("slack")]
     return (
         f"The model is infeasible: no point was found that meets {listing(names, 12)}"

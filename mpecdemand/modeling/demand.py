@@ -15,6 +15,7 @@ from mpecdemand.modeling.boxes import FullBox, ReducedBox
 from mpecdemand.modeling.settings import ModelOptions
 from mpecdemand.modeling.statistic import NonlinearStatistic, Statistic
 from mpecdemand.modeling.variables import row_keys, set_values, values_of
+from mpecdemand.solver.program import Program
 
 BYTES_PER_ENTRY = 400  # Of the full formulation's derivatives, in our arrays and MUMPS's factors.
 MOST_FALLBACK_ENTRIES = 5e6
@@ -63,12 +64,22 @@ class DemandBlock:
         block = self.model.demand
         if not self.automatic or not self.theta or not block.active or not block.box.active:
             return False
-        if self.formulation == "reduced" and self._entries() > min(MOST_FALLBACK_ENTRIES, memory_limit() / BYTES_PER_ENTRY):
+        if self.formulation == "reduced" and self._entries() > min(
+            MOST_FALLBACK_ENTRIES, memory_limit() / BYTES_PER_ENTRY
+        ):
             return False
         self.formulation = "full" if self.formulation == "reduced" else "reduced"
+        for variable in block.delta.values() if block.component("delta") is not None else ():
+            del self.model.scaling_factor[variable]
         self.model.del_component("demand")
         self._declare()
         return True
+
+    def ipopt_options(self) -> dict[str, Any]:
+        """With explicit deltas: an ordering for dense rows, and a cap of about 0.1 on the mean error in log shares."""
+        if self.model.demand.component("delta") is None:
+            return {}
+        return {"mumps_pivot_order": 6, "theta_max_fact": max(10.0, 0.1 * len(self.problem.table))}
 
     def _entries(self) -> float:
         """How many derivatives the full formulation hands to IPOPT."""
@@ -100,6 +111,8 @@ class DemandBlock:
             keys = row_keys(problem)
             block.delta = Var(keys)
         if explicit and self.formulation == "full":
+            # IPOPT damps all variables alike. At unit scale the many deltas would swamp the few parameters.
+            self.model.scaling_factor.update((v, max(len(keys) ** -0.5, 0.02)) for v in block.delta.values())
             box = FullBox(self.utilities, problem.x[:, statistic.places], statistic, len(self.outputs))
             box.attach(block, [*block.delta.values(), *self._beta(statistic), *self.theta], self.outputs)
         elif self.formulation == "algebraic" or self._is_linear:
@@ -115,7 +128,11 @@ class DemandBlock:
 
     def define(self, block: Any, statistic: Statistic, outputs: list[Any]) -> None:
         """Make `outputs` equal to a statistic, by components on `block`."""
-        x, beta, curved = self.problem.x[:, statistic.places], self._beta(statistic), isinstance(statistic, NonlinearStatistic)
+        x, beta, curved = (
+            self.problem.x[:, statistic.places],
+            self._beta(statistic),
+            isinstance(statistic, NonlinearStatistic),
+        )
         if self.algebra is None and (self.theta or curved):
             ReducedBox(self.utilities, x, statistic, len(outputs)).attach(block, [*beta, *self.theta], outputs)
             return
@@ -159,6 +176,17 @@ class DemandBlock:
             if isinstance(self.statistic, NonlinearStatistic):
                 self.restate(self.statistic)
         set_values(self.outputs, self.statistic.value(self.xi()))
+
+    def balance(self, program: Program, multipliers: Array, gradient: Array) -> None:
+        """Fill in the block's multipliers, given the rest of the Lagrangian's `gradient` in the statistic."""
+        block = self.model.demand
+        if block.component("box") is None:
+            multipliers[program.rows_of(block.statistic.definition)] = -gradient
+        elif block.component("delta") is None:
+            multipliers[program.rows_of(block.box)] = gradient
+        else:
+            shares = self.utilities.multipliers(values_of(self.theta), self.statistic.pull(self.xi(), gradient))
+            multipliers[program.rows_of(block.box)] = np.append(shares, gradient)
 
     def forget(self) -> None:
         self.utilities.forget()

@@ -25,6 +25,7 @@ from mpecdemand.modeling.variables import by_place, limits_of, new_model, set_va
 from mpecdemand.options import recorded
 from mpecdemand.regression.rank import regress
 from mpecdemand.results.results import Results
+from mpecdemand.solver.program import Program, active_objective
 
 MOST_HALVINGS = 12
 
@@ -72,6 +73,9 @@ class Estimator(ABC):
         """Move to the next step, if there is one."""
         return False
 
+    def criterion(self) -> float:
+        return float(self.model.criterion())
+
     def tidy(self) -> None:  # noqa: B027
         """Clean up after a solve that converged."""
 
@@ -80,7 +84,15 @@ class Estimator(ABC):
         return np.nan, f"The {self.method} criterion has no chi-squared distribution."
 
     def ipopt_options(self, warm: bool) -> dict[str, Any]:
-        return {"mu_init": 1e-7, "bound_push": 1e-3} if warm else {"mu_init": 1e-3}
+        return self.demand.ipopt_options() | ({"mu_init": 1e-7, "bound_push": 1e-3} if warm else {"mu_init": 1e-3})
+
+    def prepare(self) -> None:
+        """Get the variables ready for a solve."""
+        self.refresh()
+
+    def multipliers(self, program: Program) -> Array | None:
+        """A guess at each row's unscaled multiplier, if the estimator has one."""
+        return None
 
     def refresh(self) -> None:
         """Make every variable that the parameters determine agree with them."""
@@ -107,7 +119,9 @@ class Estimator(ABC):
         """Set the parameters from FRAC and the `start` option, given those that are fixed."""
         problem, variables = self.problem, self.parameters
         given, (lower, upper) = by_place(problem, self.options.start, "start"), limits_of(variables)
-        fixed = {name: low for name, low, high in zip(problem.parameter_names, lower, upper, strict=True) if low == high}
+        fixed = {
+            name: low for name, low, high in zip(problem.parameter_names, lower, upper, strict=True) if low == high
+        }
         values = frac_start(problem, self.demand.utilities.shares, self.instrument, fixed)
         for p, number in given.items():
             name = problem.parameters[p].name
@@ -147,7 +161,9 @@ class Estimator(ABC):
         variables, xi = [self.parameters[p] for p in places], self.demand.xi()
         if places:
             moments = self.instrument(np.column_stack([xi, self.problem.x[:, places]]))
-            set_values(variables, (values_of(variables) + regress(moments[:, 1:], moments[:, 0])).clip(*limits_of(variables)))
+            set_values(
+                variables, (values_of(variables) + regress(moments[:, 1:], moments[:, 0])).clip(*limits_of(variables))
+            )
 
     def is_users(self, component: Any) -> bool:
         while component.parent_block() is not self.model:
@@ -184,6 +200,12 @@ class Estimator(ABC):
         parts += self.model.demand.component_objects()
         return all(part is not None and part.active for part in parts)
 
+    def was_edited(self) -> bool:
+        """Whether the model now differs from the one that its options describe."""
+        added = {constraint.name for constraint in self.user_constraints()} != set(self.options.constraints)
+        moved = not np.array_equal(limits_of(self.parameters), self.built_limits)
+        return added or moved or not self.is_whole() or active_objective(self.model).expr is not self.model.criterion
+
     def move_to(self, values: Array | list[float]) -> None:
         """Go to a point of the decision variables, in a way that does not depend on where we were."""
         set_values(self.decision_variables()[: len(values)], values)
@@ -200,13 +222,28 @@ class Estimator(ABC):
         """Changes when the data, the options or the user's additions do."""
         problem, digest = self.problem, hashlib.sha256()
         population = problem.population.consumers
-        for array in (self.demand.utilities.shares, problem.x, problem.random_x, population.variables, population.weights):
+        for array in (
+            self.demand.utilities.shares,
+            problem.x,
+            problem.random_x,
+            population.variables,
+            population.weights,
+        ):
             digest.update(np.ascontiguousarray(array))
         settings = {key: value for key, value in recorded(self.options).items() if key not in ("starts", "bootstrap")}
         additions = [f"{c.body.to_string(compute_values=True)} {c.lb} {c.ub}" for c in self.user_constraints()]
-        objectives = [o.expr.to_string(compute_values=True) for o in self.model.component_data_objects(Objective, active=True)]
+        objectives = [
+            o.expr.to_string(compute_values=True) for o in self.model.component_data_objects(Objective, active=True)
+        ]
         moments = self.instrument(np.log(self.demand.utilities.shares)[:, None]).astype(np.float32).tolist()
-        described = [vars(problem.spec), settings, additions, objectives, moments, [b.tolist() for b in limits_of(self.parameters)]]
+        described = [
+            vars(problem.spec),
+            settings,
+            additions,
+            objectives,
+            moments,
+            [b.tolist() for b in limits_of(self.parameters)],
+        ]
         digest.update(json.dumps(described, default=str).encode())
         return digest.hexdigest()
 

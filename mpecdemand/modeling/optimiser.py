@@ -19,7 +19,12 @@ from mpecdemand.solver.ipopt import LIMITS, Iteration, run_ipopt, wants_hessian
 from mpecdemand.solver.optimality import Point, estimate_multipliers
 from mpecdemand.solver.program import Program, active_objective
 
-QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 50, "max_iter": 3000, "tol": 1e-8}
+QUASI_NEWTON = {
+    "hessian_approximation": "limited-memory",
+    "limited_memory_max_history": 50,
+    "max_iter": 3000,
+    "tol": 1e-8,
+}
 NEGATIVE_CURVATURE = 1e-7
 MOST_ESCAPES, ESCAPE_LENGTH = 3, 0.2
 
@@ -74,10 +79,10 @@ class Optimiser:
         estimator = self.estimator
         options = estimator.ipopt_options(warm) | (QUASI_NEWTON if estimator.options.hessian != "exact" else {})
         options |= self._own_options()
-        estimator.refresh()
+        estimator.prepare()
         program = Program(estimator.model, wants_hessian(options), self._objective_scale())
         self.solves += 1
-        run = run_ipopt(program, options, None if self.progress is None else self._show)
+        run = run_ipopt(program, options, None if self.progress is None else self._show, estimator.multipliers(program))
         return self._outcome(run.point, run.status, "IPOPT", [run.history])
 
     def _outcome(self, point: Point, status: str, solver: str, histories: list[list[Iteration]]) -> Outcome:
@@ -134,7 +139,9 @@ class Optimiser:
 
         estimator, model, solver = self.estimator, self.estimator.model, self.solver
         if estimator.demand.formulation != "algebraic" and model.demand.component("box") is not None:
-            raise InputError("Other solvers cannot see inside a grey box. Build the model with formulation='algebraic'.")
+            raise InputError(
+                "Other solvers cannot see inside a grey box. Build the model with formulation='algebraic'."
+            )
         name = solver if isinstance(solver, str) else getattr(solver, "name", type(solver).__name__)
         if isinstance(solver, str):
             if solver == "pounce":

@@ -45,7 +45,9 @@ class Quantities:
     def mean_own_elasticity(self) -> Any:
         """The unweighted mean over all rows."""
         formula = _Scaled(View.own_elasticities, 1 / len(self._problem.table))
-        return self._add(("mean_own_elasticity",), None, self._markets(None), formula, lambda b: b.present[..., None] - 1)
+        return self._add(
+            ("mean_own_elasticity",), None, self._markets(None), formula, lambda b: b.present[..., None] - 1
+        )
 
     def elasticities(self, market: object) -> Any:
         """Indexed by (whose share, whose price)."""
@@ -86,7 +88,10 @@ class Quantities:
             box.attach(block, inputs, [block.value])
         else:
             spread = sqrt(quicksum(v**2 for v, s in zip(inputs, spreads, strict=True) if s))
-            tails = (w * _normal_cdf(linear_sum(row, inputs) / spread) for w, row in zip(weights.tolist(), means, strict=True))
+            tails = (
+                w * _normal_cdf(linear_sum(row, inputs) / spread)
+                for w, row in zip(weights.tolist(), means, strict=True)
+            )
             _define(block, [quicksum(tails)])
         self._keep_fresh(_BoxValues(box, inputs, [block.value]))
         return block.value
@@ -106,9 +111,18 @@ class Quantities:
                 "random, with no other term that uses it. A lognormal coefficient never changes sign."
             )
         ones = np.ones((len(effect.linear_places), len(consumers.weights)))
-        kinds, which = np.unique(np.vstack([ones, consumers.variables[tastes.variable[own]] * ~spreads[:, None]]).T, axis=0, return_inverse=True)
+        kinds, which = np.unique(
+            np.vstack([ones, consumers.variables[tastes.variable[own]] * ~spreads[:, None]]).T,
+            axis=0,
+            return_inverse=True,
+        )
         inputs = [parameters[p] for p in (*effect.linear_places, *(problem.n_beta + own))]
-        return inputs, kinds, np.append(0 * ones[:, 0], spreads), np.bincount(which.ravel(), consumers.weights) / consumers.weights.sum()
+        return (
+            inputs,
+            kinds,
+            np.append(0 * ones[:, 0], spreads),
+            np.bincount(which.ravel(), consumers.weights) / consumers.weights.sum(),
+        )
 
     def _markets(self, market: object) -> Indices:
         table = self._problem.table
@@ -129,7 +143,9 @@ class Quantities:
             places, both = block.rows - first, block.present[:, :, None] & block.present[:, None]
             return np.where(both, places[:, :, None] * len(products) + places[:, None], -1)
 
-        return self._add((name, int(markets[0])), list(itertools.product(products, repeat=2)), markets, formula, targets)
+        return self._add(
+            (name, int(markets[0])), list(itertools.product(products, repeat=2)), markets, formula, targets
+        )
 
     def _new_block(self, name: str, index: list[Any] | None, key: tuple[Any, ...] | None = None) -> Any:
         model = self._estimator.model
@@ -143,7 +159,9 @@ class Quantities:
             self._estimator.quantities[key] = block.value
         return block
 
-    def _add(self, key: tuple[Any, ...], index: list[Any] | None, markets: Indices, formula: Any, targets: Targets) -> Any:
+    def _add(
+        self, key: tuple[Any, ...], index: list[Any] | None, markets: Indices, formula: Any, targets: Targets
+    ) -> Any:
         estimator, effect, prices = self._estimator, self._demand.price_effect, self._demand.prices
         if key in estimator.quantities:
             return estimator.quantities[key]
@@ -167,7 +185,9 @@ class Quantities:
             data = demand.utilities.shares[single.rows][..., None], self._demand.prices[single.rows][..., None]
             own = None if demand.algebra is None else demand.algebra.markets[market]
             marginal = marginal_utility(single, self._demand.price_effect, beta, own and own.coefficients)
-            view = View(single, *data, marginal, *((data[0],) if own is None else (own.probabilities, own.within, own.scale)))
+            view = View(
+                single, *data, marginal, *((data[0],) if own is None else (own.probabilities, own.within, own.scale))
+            )
             places = targets(single)
             if isinstance(formula, _Markups):
                 # A solver cannot invert a matrix, so the markups are defined by the conditions that they solve.

@@ -2,42 +2,18 @@
 
 import numpy as np
 import pandas as pd
-from pyomo.core import value
 
 from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
 from mpecdemand.errors import listing
 from mpecdemand.modeling.estimator import Estimator
 from mpecdemand.modeling.outcome import Outcome
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.options import recorded
+from mpecdemand.results.descriptions import describe_model
 from mpecdemand.results.results import Results, RowValues, ShadowPrices, labelled
 from mpecdemand.solver.program import objective_value
 
 SHARE_TOLERANCE = 1e-6
-
-
-def describe_model(problem: Problem) -> dict[str, str]:
-    """Summary lines that depend on the problem alone."""
-    details, counts = {}, problem.population.consumers.counts
-    if problem.effects:
-        details["Absorbed"] = ", ".join(f"{name} ({len(v.levels):,})" for name, v in problem.effects.dimensions.items())
-    if problem.tastes.n_tastes:
-        span = f"{counts.min():,}" + (f" to {counts.max():,}" if np.ptp(counts) else "")
-        details["Integration"] = f"{problem.population.description}; {span} consumers a market"
-    return details
-
-
-def describe_instruments(problem: Problem) -> str:
-    instruments = problem.instruments
-    parts = [("exogenous terms", instruments.names[: instruments.n_included]), ("excluded", instruments.excluded)]
-    return "; ".join(f"{len(names)} {kind} ({listing(names, 12)})" for kind, names in parts if names)
-
-
-def describe_errors(problem: Problem, kind: str, small_sample: bool = False) -> str:
-    clusters = f"clustered by {problem.spec.cluster or problem.spec.market} ({problem.clusters.max() + 1:,} clusters)"
-    text = {"robust": "robust to heteroskedasticity", "unadjusted": "unadjusted", "cluster": clusters}[kind]
-    return text + (", with the small-sample factor" if small_sample else "")
 
 
 class Report:
@@ -51,8 +27,10 @@ class Report:
         self.statistics: dict[str, float] = {}
         self.notes = list(outcome.notes)
         self.delta = estimator.demand.solved_delta()
-        self.objective = objective_value(estimator.model)
         point = outcome.point
+        self.objective = self._criterion = estimator.criterion()
+        if point.program.objective.expr is not estimator.model.criterion:
+            self.objective = objective_value(estimator.model)
         self._places = np.array([point.program.place(variable) for variable in estimator.parameters])
         self._user = {id(constraint) for constraint in estimator.user_constraints()}
         self.flags = self._bound_flags()
@@ -70,16 +48,20 @@ class Report:
 
     def directions(self) -> Array:
         """The moves of the parameters, as columns in natural units, that bounds and equality constraints allow."""
-        point, units = self.outcome.point, np.array([parameter.unit for parameter in self.problem.parameters])
+        point, units = self.outcome.point, self.problem.units
         free = np.array([name not in self.flags for name in self.names])
         basis = np.eye(len(free))[:, free]
         constraints = point.program.constraints
-        restricted = self._user and any(id(c) in self._user for c, eq in zip(constraints, point.equalities, strict=False) if eq)
+        restricted = self._user and any(
+            id(c) in self._user for c, eq in zip(constraints, point.equalities, strict=False) if eq
+        )
         pinned = any(variable.fixed for variable in self.estimator.derived_variables())
         if (restricted or pinned) and free.any() and np.isfinite(point.violation):
             rows = point.equalities.copy()
             rows[: len(constraints)] &= [c.parent_component().name not in self.estimator.ties for c in constraints]
-            vectors, lengths, _ = np.linalg.svd(point.tangents(self._places[free], rows)[self._places[free]], full_matrices=False)
+            vectors, lengths, _ = np.linalg.svd(
+                point.tangents(self._places[free], rows)[self._places[free]], full_matrices=False
+            )
             basis = basis @ vectors[:, lengths > 1e-9]
             for p in np.flatnonzero(free & (np.linalg.norm(basis, axis=1) < 1e-7)):
                 self.flags[self.names[p]] = "set by constraints"
@@ -134,19 +116,26 @@ class Report:
             "Active bounds": listing(bounded, 20) or "none",
         }
         self.statistics |= {
-            "criterion": float(value(model.criterion)),
+            "criterion": self._criterion,
+            "edited": float(estimator.was_edited()),
             "iterations": sum(outcome.iterations),
             "share_residual": residual,
             "infeasibility": outcome.point.violation,
             "stationarity": outcome.point.stationarity,
             "least_curvature": outcome.curvature,
         }
-        steps = [(solve, *vars(step).values()) for solve, history in enumerate(outcome.histories, 1) for step in history]
-        self.tables["iterations"] = pd.DataFrame(steps, columns=["solve", "iteration", "objective", "infeasibility", "gradient"])
+        steps = [
+            (solve, *vars(step).values()) for solve, history in enumerate(outcome.histories, 1) for step in history
+        ]
+        self.tables["iterations"] = pd.DataFrame(
+            steps, columns=["solve", "iteration", "objective", "infeasibility", "gradient"]
+        )
         if bounded:
             self.notes.append("A parameter at a bound has no ordinary standard error; the others' take it as fixed.")
         if outcome.point.program.objective.expr is not model.criterion:
-            self.notes.append("The objective was changed. Standard errors and tests assume the estimator's own, and may not hold.")
+            self.notes.append(
+                "The objective was changed. Standard errors and tests assume the estimator's own, and may not hold."
+            )
         if not estimator.is_whole():
             self.notes.append("Part of the estimator's own model is deactivated, so this is not its estimate.")
 
@@ -155,7 +144,9 @@ class Report:
         if not self._user or not self.outcome.converged:
             return prices
         binding = []
-        for constraint, dual, equality, binds in zip(point.program.constraints, point.duals, point.equalities, point.binding, strict=False):
+        for constraint, dual, equality, binds in zip(
+            point.program.constraints, point.duals, point.equalities, point.binding, strict=False
+        ):
             if id(constraint) in self._user:
                 prices[constraint.name] = float(dual) if equality or binds else 0.0
                 binding += [constraint.name] if binds else []

@@ -34,7 +34,9 @@ def starting_points(estimator: Estimator, count: int, seed: int) -> list[Array]:
                 draw = generator.uniform(max(lower[p], min(0, upper[p] - 0.9)), min(upper[p], max(0.9, lower[p])))
             # Fold a draw back inside its bounds; clipping would pile starts on sigma = 0.
             draw = abs(draw - lower[p]) + lower[p] if draw < lower[p] else draw
-            point[p] = draw if draw <= upper[p] else upper[p] - generator.random() * min(upper[p] - lower[p], parameter.unit)
+            point[p] = (
+                draw if draw <= upper[p] else upper[p] - generator.random() * min(upper[p] - lower[p], parameter.unit)
+            )
         points.append(point)
     return points
 
@@ -61,7 +63,9 @@ def search(optimiser: Optimiser, workers: Workers) -> tuple[pd.DataFrame, list[s
     estimator, options = optimiser.estimator, optimiser.estimator.options
     points = starting_points(estimator, options.starts, options.seed)
     limits = {} if "max_iter" in options.ipopt or options.hessian != "exact" or optimiser.solver else START_ITERATIONS
-    own = Optimiser(estimator.model.clone().estimator, limits | dict(optimiser.ipopt), optimiser.solver, fall_back=False)
+    own = Optimiser(
+        estimator.model.clone().estimator, limits | dict(optimiser.ipopt), optimiser.solver, fall_back=False
+    )
     outcomes = workers.run(_Start(own), enumerate(points), "Starting points", estimator.fingerprint)
     sense = int(active_objective(estimator.model).sense)
     found = sorted(((sense * o["objective"], n) for n, o in enumerate(outcomes) if o is not None))
@@ -72,7 +76,9 @@ def search(optimiser: Optimiser, workers: Workers) -> tuple[pd.DataFrame, list[s
             groups, level = [*groups, []], objective
         groups[-1].append(number)
     names = estimator.problem.parameter_names
-    rows = [[outcomes[min(g)]["objective"], len(g), min(g) + 1, *outcomes[min(g)]["point"][: len(names)]] for g in groups]
+    rows = [
+        [outcomes[min(g)]["objective"], len(g), min(g) + 1, *outcomes[min(g)]["point"][: len(names)]] for g in groups
+    ]
     table = pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1), ["objective", "times_reached", "first_start", *names])
     notes = []
     if failed := len(points) - len(found):

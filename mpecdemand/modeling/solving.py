@@ -17,7 +17,16 @@ from mpecdemand.modeling.variables import values_of
 from mpecdemand.progress import Progress
 from mpecdemand.results.results import Results
 
-LOUD = ("NOT CONVERGED", "The model is infeasible", "The inequality", "The objective was", "Part of", "The moments'", "The minimum is", "Bootstrap")
+LOUD = (
+    "NOT CONVERGED",
+    "The model is infeasible",
+    "The inequality",
+    "The objective was",
+    "Part of",
+    "The moments'",
+    "The minimum is",
+    "Bootstrap",
+)
 
 
 def solve(

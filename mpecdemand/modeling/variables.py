@@ -41,7 +41,9 @@ def by_place(problem: Problem, given: Mapping[str, Any], option: str) -> dict[in
     places = {name.replace(" ", ""): p for p, name in enumerate(problem.parameter_names)}
     for name in given:
         if str(name).replace(" ", "") not in places:
-            raise InputError(f"{option} names '{name}', which is not a parameter. {suggestion(name, problem.parameter_names)}")
+            raise InputError(
+                f"{option} names '{name}', which is not a parameter. {suggestion(name, problem.parameter_names)}"
+            )
     return {places[name.replace(" ", "")]: value for name, value in given.items()}
 
 
@@ -51,7 +53,9 @@ def _key(index: tuple[str, ...]) -> Any:
 
 def _read_bounds(name: str, ends: Any) -> tuple[float, float]:
     try:
-        low, high = (default if end is None else float(end) for end, default in zip(ends, (-math.inf, math.inf), strict=True))
+        low, high = (
+            default if end is None else float(end) for end, default in zip(ends, (-math.inf, math.inf), strict=True)
+        )
     except (TypeError, ValueError):
         raise InputError(f"The bounds of {name} must be [low, high], not {ends!r}. Equal ends fix it.") from None
     if not (low <= high and low < math.inf and high > -math.inf):

@@ -59,7 +59,9 @@ class View:
 
     def markup_system(self, ownership: Array) -> Any:
         """The matrix that takes markups, (price - cost) / price, to minus one at a Bertrand equilibrium."""
-        return self.slopes().mT * (ownership * self.prices.mT / self.shares) + self.identity * self.block.absent[..., None]
+        return (
+            self.slopes().mT * (ownership * self.prices.mT / self.shares) + self.identity * self.block.absent[..., None]
+        )
 
 
 def together(block: Block) -> Array:
@@ -108,7 +110,9 @@ class Trace:
             index = block.nests.rho_index[0, ..., None]
             scale = 1.0 - self.pick(np.where(index < 0, -1, self._n_beta + self.tastes.n_tastes + index))
             scaled, mates = value / scale, together(block)
-            largest = np.stack([np.where(mates[:, j, :, None] > 0, scaled.value, -np.inf).max(axis=1) for j in range(len(mates[0]))], 1)
+            largest = np.stack(
+                [np.where(mates[:, j, :, None] > 0, scaled.value, -np.inf).max(axis=1) for j in range(len(mates[0]))], 1
+            )
             exponentials = (scaled - largest).exp()
             total = mates @ exponentials
             within, value = exponentials / total, scale * (total.log() + largest)
@@ -116,4 +120,6 @@ class Trace:
         odds = (value - offset).exp() if within is None else (value - offset).exp() * within
         probabilities = odds / (odds.sum(axis=-2) + np.exp(-offset))
         data = (block.gather(shares) + block.absent)[..., None], prices[block.rows][..., None]
-        return View(block, *data, marginal_utility(block, effect, self.beta, coefficients), probabilities, within, scale)
+        return View(
+            block, *data, marginal_utility(block, effect, self.beta, coefficients), probabilities, within, scale
+        )

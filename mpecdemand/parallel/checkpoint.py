@@ -29,7 +29,9 @@ class Checkpoint:
             self.done = dict(json.loads(line) for line in whole.splitlines()[1:])
             os.truncate(self._path, len(whole.encode()))
         except OSError as error:
-            raise InputError(f"The checkpoint {self._path} cannot be used ({error.strerror}). Check its folder.") from None
+            raise InputError(
+                f"The checkpoint {self._path} cannot be used ({error.strerror}). Check its folder."
+            ) from None
         except (ValueError, TypeError):
             raise InputError(
                 f"{self._path} is not a checkpoint of this study: the data, options or function differ, or it is "

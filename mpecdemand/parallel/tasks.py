@@ -29,7 +29,9 @@ class Workers:
         if self.workers is not None:
             require_count("workers", self.workers)
 
-    def run(self, function: Callable[[Any], Any], tasks: Iterable[Any], label: str, identity: Callable[[], str]) -> list:
+    def run(
+        self, function: Callable[[Any], Any], tasks: Iterable[Any], label: str, identity: Callable[[], str]
+    ) -> list:
         """A task's result must depend on the task alone. `identity` fingerprints the function for a checkpoint."""
         keys = [json.dumps(backends.plain(task)) for task in tasks]
         checkpoint = Checkpoint(self.checkpoint, "" if self.checkpoint is None else f"{label} {identity()}")

@@ -27,13 +27,21 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
         if isinstance(value, pd.DataFrame):
             index = [_column(value.index.get_level_values(k)) for k in range(value.index.nlevels)]
             columns = [_column(value.iloc[:, k]) for k in range(value.shape[1])]
-            return {"@frame": [index, list(value.index.names), columns, list(value.columns), value.attrs.get("decimal", 0)]}
+            return {
+                "@frame": [index, list(value.index.names), columns, list(value.columns), value.attrs.get("decimal", 0)]
+            }
         if isinstance(value, np.ndarray):
             arrays.append(value)
             return {"@array": len(arrays) - 1}
         if isinstance(value, np.generic):
             return value.item()
-        return None if value is pd.NA or value is pd.NaT else value.isoformat() if isinstance(value, datetime.date) else str(value)
+        return (
+            None
+            if value is pd.NA or value is pd.NaT
+            else value.isoformat()
+            if isinstance(value, datetime.date)
+            else str(value)
+        )
 
     document = json.dumps({"format": FORMAT, "version": VERSION, "written_by": __version__, **content}, default=encode)
     with atomically(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -81,7 +89,11 @@ def _column(values: pd.Series | pd.Index) -> dict[str, Any]:
     if isinstance(dtype, np.dtype) and dtype.kind in "biufMm":
         return {"values": values.to_numpy()}
     if isinstance(dtype, pd.CategoricalDtype):
-        codes, levels, kind = np.asarray(values.array.codes), dtype.categories, "ordered" if dtype.ordered else "category"
+        codes, levels, kind = (
+            np.asarray(values.array.codes),
+            dtype.categories,
+            "ordered" if dtype.ordered else "category",
+        )
     else:
         codes, levels = pd.factorize(values if dtype != np.dtype(object) else _hashable(values))
         kind = str(dtype) if not pd.api.types.is_string_dtype(dtype) else "text"
@@ -108,7 +120,11 @@ def _restore(column: dict[str, Any]) -> Any:
 
 def _frame(index: list, index_names: list, columns: list, names: list, decimal: Any) -> pd.DataFrame:
     levels = [_restore(level) for level in index]
-    rows = pd.MultiIndex.from_arrays(levels, names=index_names) if len(levels) > 1 else pd.Index(levels[0], name=index_names[0])
+    rows = (
+        pd.MultiIndex.from_arrays(levels, names=index_names)
+        if len(levels) > 1
+        else pd.Index(levels[0], name=index_names[0])
+    )
     frame = pd.DataFrame({k: _restore(column) for k, column in enumerate(columns)}, pd.RangeIndex(len(rows)))
     frame = frame.set_axis(rows).set_axis(names, axis=1)
     if decimal != 0:

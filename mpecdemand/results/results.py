@@ -35,7 +35,7 @@ TITLES = {
     "bounds": "Demand with zero shares by moment inequalities",
     "lsmd": "Demand with interactive fixed effects by LS-MD",
 }
-SUMMARISED = {"minima": "Distinct minima", "identified_set": "Range over the set of minima", "raw": "Before adjustment"}
+SUMMARISED = {"minima": "Distinct minima", "identified_set": "Range over the set of minima"}
 
 
 class ShadowPrices(dict[str, float]):
@@ -108,8 +108,13 @@ class Results(Outputs):
         intervals.require_level(level)
         above = below = ndtri((1 + level) / 2) * self.std_errors
         if "bootstrap" in self.tables:
-            errors = (self.tables["bootstrap"][self.params.index] - self.params) * self.std_errors.notna().replace(False, np.nan)
-            above, below = -errors.astype(float).quantile((1 - level) / 2), errors.astype(float).quantile((1 + level) / 2)
+            errors = (self.tables["bootstrap"][self.params.index] - self.params) * self.std_errors.notna().replace(
+                False, np.nan
+            )
+            above, below = (
+                -errors.astype(float).quantile((1 - level) / 2),
+                errors.astype(float).quantile((1 + level) / 2),
+            )
         return pd.DataFrame({"lower": self.params - below, "upper": self.params + above})
 
     @property
@@ -139,7 +144,12 @@ class Results(Outputs):
         return Demand.fitted(problem, values, delta)
 
     def bootstrap(
-        self, function: Callable[["Results"], Any], draws: int = 200, level: float = 0.95, seed: int = 0, **parallel: Any
+        self,
+        function: Callable[["Results"], Any],
+        draws: int = 200,
+        level: float = 0.95,
+        seed: int = 0,
+        **parallel: Any,
     ) -> pd.DataFrame:
         """Percentile intervals for `function(fit)`, a number, Series or frame, by drawing the parameters.
 
@@ -176,17 +186,25 @@ class Results(Outputs):
         if "j_statistic" in self.statistics:
             details["Hansen's J"] = str(self.j_test).removeprefix("Hansen's J: ").removesuffix(".")
         grids = {"": self._estimates()}
-        grids |= {heading: Grid.of(self.tables[key].iloc[:12, :5]) for key, heading in SUMMARISED.items() if key in self.tables}
+        grids |= {
+            heading: Grid.of(self.tables[key].iloc[:12, :5])
+            for key, heading in SUMMARISED.items()
+            if key in self.tables
+        }
         if binding := {name: price for name, price in self.shadow_prices.items() if price}:
             heading = "Binding constraints" + (f" (12 of {len(binding)})" if len(binding) > 12 else "")
             grids[heading] = Grid.of(pd.DataFrame({"shadow price": binding}).head(12))
         return Summary.of(TITLES[self.method], details, grids, [*self.problem.notes, *self.notes])
 
     def _estimates(self) -> Grid:
-        columns = zip(self.params.items(), self.std_errors, self.tstats, self.pvalues, self.conf_int().to_numpy(), strict=True)
+        columns = zip(
+            self.params.items(), self.std_errors, self.tstats, self.pvalues, self.conf_int().to_numpy(), strict=True
+        )
         rows = []
         for (name, value), error, t, p, (lower, upper) in columns:
-            inference = [""] * 5 if math.isnan(error) else [number(error), f"{t:.2f}", f"{p:.3f}", number(lower), number(upper)]
+            inference = (
+                [""] * 5 if math.isnan(error) else [number(error), f"{t:.2f}", f"{p:.3f}", number(lower), number(upper)]
+            )
             rows.append([name, number(value, 6), *inference, self.flags.get(name, "")])
         width = 8 if self.flags else 7
         header = ["", "estimate", "std. error", "t", "p", "2.5%", "97.5%", ""]
@@ -198,9 +216,13 @@ class Results(Outputs):
         def finite(values: Any) -> dict[str, float | None]:
             return {name: float(value) if math.isfinite(value) else None for name, value in values.items()}
 
-        numbers = {name: finite(getattr(self, name)) for name in ("params", "std_errors", "statistics", "shadow_prices")}
+        numbers = {
+            name: finite(getattr(self, name)) for name in ("params", "std_errors", "statistics", "shadow_prices")
+        }
         head = {"method": self.method, "converged": self.converged, **finite({"objective": self.objective})}
-        return head | numbers | {"flags": self.flags, "details": self.details, "notes": [*self.problem.notes, *self.notes]}
+        return (
+            head | numbers | {"flags": self.flags, "details": self.details, "notes": [*self.problem.notes, *self.notes]}
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file that `load` reads."""
@@ -208,7 +230,12 @@ class Results(Outputs):
         drawn = population.rule is not None and population.rule.drawn
         nodes = population.consumers.variables[: problem.taste_model.n_nodes] if drawn else None
         content = {item.name: getattr(self, item.name) for item in fields(self)}
-        content["problem"] = {"products": problem.table.frame, "agents": problem.agents, "spec": asdict(problem.spec), "nodes": nodes}
+        content["problem"] = {
+            "products": problem.table.frame,
+            "agents": problem.agents,
+            "spec": asdict(problem.spec),
+            "nodes": nodes,
+        }
         archive.write(path, content | {"params": self.params.to_frame("params"), "rows": vars(self.rows)})
 
     def __repr__(self) -> str:
@@ -237,4 +264,6 @@ def labelled(names: list[str], values: Array, cov: Array, flags: dict[str, str])
     """Estimates and their covariance, which is NaN for the flagged parameters."""
     valid = np.array([name not in flags for name in names])
     index = pd.Index(names)
-    return pd.Series(values, index, name="params"), pd.DataFrame(np.where(np.outer(valid, valid), cov, np.nan), index, index)
+    return pd.Series(values, index, name="params"), pd.DataFrame(
+        np.where(np.outer(valid, valid), cov, np.nan), index, index
+    )

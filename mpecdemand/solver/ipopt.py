@@ -28,6 +28,13 @@ DEFAULTS: dict[str, Any] = {
     "acceptable_iter": 3,
     "max_iter": 500,
 }
+WARM = {
+    "warm_start_init_point": "yes",
+    "mu_strategy": "monotone",
+    "mu_init": 1e-11,
+    **{f"warm_start_{name}": 1e-15 for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")},
+    "warm_start_mult_bound_push": 1e-15,
+}
 STATUSES = {
     0: "solved",
     1: "solved to an acceptable level",
@@ -78,8 +85,19 @@ def wants_hessian(options: Mapping[str, Any]) -> bool:
     return options.get("hessian_approximation") != "limited-memory"
 
 
-def run_ipopt(program: Program, options: Mapping[str, Any], watcher: Watcher | None = None) -> Run:
-    """Solve from the program's start, and load the last point into the model."""
+def run_ipopt(
+    program: Program, options: Mapping[str, Any], watcher: Watcher | None = None, guess: Array | None = None
+) -> Run:
+    """Solve from the program's start, and load the last point into the model.
+
+    `guess` holds each row's unscaled multiplier. It is used if it nearly meets the optimality conditions, since an
+    interior-point method recovers badly from a warm start that is wrong.
+    """
+    duals: tuple[Array, ...] = ()
+    if guess is not None:
+        start = Point.at(program, program.start, (guess * program.row_scale[0] / program.row_scale)[1:])
+        if start.optimal:
+            duals, options = (start.multipliers, *start.bound_multipliers), {**options, **WARM}
     callbacks = _Callbacks(program, watcher)
     x, multipliers, status = program.start, np.zeros(program.n_rows - 1), 0
     if len(x):
@@ -93,7 +111,7 @@ def run_ipopt(program: Program, options: Mapping[str, Any], watcher: Watcher | N
                     for name, setting in (DEFAULTS | dict(options)).items():
                         _add_option(problem, name, setting)
                 with _catching_interrupts(callbacks):
-                    x, info = problem.solve(x)
+                    x, info = problem.solve(x, *(dual.tolist() for dual in duals))
             finally:
                 problem.close()
         if callbacks.error is not None:

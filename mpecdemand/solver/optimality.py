@@ -55,6 +55,11 @@ class Point:
         scale = self.program.row_scale
         return (-self.multipliers * scale[1:] / scale[0])[: len(self.program.constraints)]
 
+    @property
+    def bound_multipliers(self) -> tuple[Array, Array]:
+        gradient = (np.append(1.0, self.multipliers) @ self.program.jacobian_matrix(self.x)) * self.at_bound
+        return np.maximum(gradient, 0), np.maximum(-gradient, 0)
+
     def on_bounds(self) -> "Point":
         """An interior-point method stops just short of its bounds. Step onto them where the point stays optimal."""
         lower, upper = self.program.lower, self.program.upper
@@ -62,7 +67,7 @@ class Point:
         tried = np.zeros(len(self.x), dtype=bool)
         for reach in (NEAR_BOUND, NEAR_BOUND / 30, BINDING, BINDING / 100):
             near = np.abs(self.x - nearest) <= reach
-            if near.any() and (near != tried).any():
+            if (near & (self.x != nearest)).any() and (near != tried).any():
                 point, tried = Point.at(self.program, np.where(near, nearest, self.x), self.multipliers), near
                 if point.optimal:
                     return point

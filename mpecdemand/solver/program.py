@@ -6,7 +6,6 @@ import numpy as np
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core import Block, Constraint, Objective, value
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr.numvalue import polynomial_degree
 from scipy import sparse
 
 from mpecdemand.arrays import Array, Indices
@@ -15,7 +14,7 @@ from mpecdemand.solver.graph import Graph
 from mpecdemand.solver.greybox import GreyBoxRows
 from mpecdemand.solver.nonlinear import NonlinearRows
 from mpecdemand.solver.parts import Columns, Part, Pattern, indices
-from mpecdemand.solver.polynomial import PolynomialRows
+from mpecdemand.solver.polynomial import PolynomialRows, is_polynomial
 
 MOST_ENTRIES = 2**31 - 1
 UNDERSTOOD = {"Block", "Constraint", "Objective", "Suffix", "ExternalGreyBoxBlock"}
@@ -35,7 +34,7 @@ class Program:
         self._columns = Columns()
         self._parts, self._boxes = self._read_rows(model, exact_hessian)
         self.n_rows = self._boxes[-1].rows.stop if self._boxes else 1 + len(self.constraints)
-        factors = model.component("scaling_factor") or {}
+        factors = {id(component): factor for component, factor in (model.component("scaling_factor") or {}).items()}
         self._read_variables(factors)
         for box in self._boxes:
             box.find_patterns(self._all)
@@ -46,9 +45,10 @@ class Program:
 
     def _read_rows(self, model: Any, exact_hessian: bool) -> tuple[list[Part], list[GreyBoxRows]]:
         graph, polynomial, general = Graph(self._columns), {}, {}
-        for row, owner in enumerate([self.objective, *self.constraints]):
-            body = owner.body if row else owner.expr
-            if polynomial_degree(body) in (0, 1, 2):
+        relations = [(None, self.objective.expr, None), *(c.to_bounded_expression(True) for c in self.constraints)]
+        self._row_bounds = np.array([(low, high) for low, _, high in relations], dtype=float).T
+        for row, (owner, (_, body, _)) in enumerate(zip([self.objective, *self.constraints], relations, strict=True)):
+            if is_polynomial(body):
                 polynomial[row] = body
             else:
                 general[row] = graph.flatten(body, owner)
@@ -61,7 +61,7 @@ class Program:
             parts.append(NonlinearRows(graph, general, len(self._columns.variables)))
         return parts, boxes
 
-    def _read_variables(self, factors: Any) -> None:
+    def _read_variables(self, factors: dict[int, float]) -> None:
         every = self._columns.variables
         bounds = np.array([(v.value, v.value) if v.fixed else v.bounds for v in every], dtype=float).reshape(-1, 2)
         lower = np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0])
@@ -73,7 +73,7 @@ class Program:
         self._place = np.full(len(every), -1)
         self._place[self._free] = np.arange(len(self._free))
         self.variables = [every[column] for column in self._free]
-        self.scale = np.array([factors.get(variable, 1.0) for variable in self.variables], dtype=float)
+        self.scale = np.array([factors.get(id(variable), 1.0) for variable in self.variables], dtype=float)
         self._bounds = lower[self._free], upper[self._free]
         self.lower, self.upper = self._bounds[0] * self.scale, self._bounds[1] * self.scale
         self.start = self._all[self._free] * self.scale
@@ -86,11 +86,11 @@ class Program:
         self._hessian_slots, self.hessian_pattern = _merge(np.maximum(left, right), np.minimum(left, right), n)
         self._hessian_scale = 1 / (self.scale[self.hessian_pattern[0]] * self.scale[self.hessian_pattern[1]])
 
-    def _scale_rows(self, factors: Any, objective_scale: float | None) -> None:
+    def _scale_rows(self, factors: dict[int, float], objective_scale: float | None) -> None:
         lower, upper = np.zeros(self.n_rows), np.zeros(self.n_rows)
         own = slice(1, 1 + len(self.constraints))
-        lower[own] = [-np.inf if (bound := constraint.lb) is None else bound for constraint in self.constraints]
-        upper[own] = [np.inf if (bound := constraint.ub) is None else bound for constraint in self.constraints]
+        lower[own] = np.nan_to_num(self._row_bounds[0, own], nan=-np.inf)
+        upper[own] = np.nan_to_num(self._row_bounds[1, own], nan=np.inf)
         for crossed in np.flatnonzero(lower > upper):
             raise InputError(f"The lower bound of '{self.row_name(crossed)}' is above its upper bound.")
         self.row_scale = np.ones(self.n_rows)
@@ -102,14 +102,24 @@ class Program:
             size = np.minimum(np.maximum(size.max(axis=0), np.abs(self.rows(inside))), 1.0)
             np.maximum.at(size, self.jacobian_pattern[0], np.abs(self.jacobian(inside)))
             automatic = 1 / np.where(size[own] > 1e-14, size[own], 1.0)
-            self.row_scale[own] = [factors.get(c, auto) for c, auto in zip(self.constraints, automatic, strict=True)]
-        self.row_scale[0] = int(self.objective.sense) * (objective_scale or factors.get(self.objective, 1.0))
+            self.row_scale[own] = [
+                factors.get(id(c), auto) for c, auto in zip(self.constraints, automatic, strict=True)
+            ]
+        self.row_scale[0] = int(self.objective.sense) * (objective_scale or factors.get(id(self.objective), 1.0))
         self.row_lower, self.row_upper = (lower * self.row_scale)[1:], (upper * self.row_scale)[1:]
 
     def place(self, variable: Any) -> int:
         """The variable's position among the free ones, or -1."""
         column = self._columns.places.get(id(variable))
         return -1 if column is None else int(self._place[column])
+
+    def rows_of(self, component: Any) -> slice:
+        """The rows of a grey box, or of an indexed constraint whose members are all active."""
+        if component.ctype is ExternalGreyBoxBlock:
+            return next(box.rows for box in self._boxes if box.name == component.name)
+        first = next(iter(component.values()))
+        start = next(row for row, constraint in enumerate(self.constraints, 1) if constraint is first)
+        return slice(start, start + len(component))
 
     def row_name(self, row: int) -> str:
         if row <= len(self.constraints):

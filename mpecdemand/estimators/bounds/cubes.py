@@ -43,7 +43,9 @@ class Cubes:
         """Where these cubes lie: the grid r, the cell (1 to 2r) of each whitened instrument, and the discrete values."""
         rows, r = self.example[chosen], self.r[chosen]
         columns: dict[str, Any] = {"r": r}
-        columns |= {f"cell[{name}]": _cells(z[rows], r) + 1 for name, z in zip(self.continuous, self.unit_values.T, strict=True)}
+        columns |= {
+            f"cell[{name}]": _cells(z[rows], r) + 1 for name, z in zip(self.continuous, self.unit_values.T, strict=True)
+        }
         for name in self.discrete:
             labels = problem.table.labels(name)
             columns[f"value[{name}]"] = labels.levels[labels.codes[rows]]
@@ -88,7 +90,9 @@ def build_cubes(problem: Problem, continuous: Names, discrete: Names, r_max: int
         sizes.append(int(cells.max()) + 1)
     members = sparse.csr_array((np.ones(codes.size), codes.ravel(), np.arange(n + 1) * len(grids))).T.tocsr()
     example = members.indices[members.indptr[:-1]]
-    return Cubes(members, np.repeat(weights, sizes), np.repeat(grids, sizes), example, unit_values, names, discrete_names, r_max)
+    return Cubes(
+        members, np.repeat(weights, sizes), np.repeat(grids, sizes), example, unit_values, names, discrete_names, r_max
+    )
 
 
 def _cells(z: Array, r: Any) -> Indices:
@@ -127,12 +131,16 @@ def _instruments(problem: Problem, continuous: Names, discrete: Names) -> tuple[
     if discrete is None:
         used = {name for column in given or [] for name in column.variables}
         categories = [indicator[0] for column in exogenous for indicator in column.indicators]
-        numeric = sorted({name for column in exogenous for factor in column.factors for name in arithmetic.names_in(factor)})
+        numeric = sorted(
+            {name for column in exogenous for factor in column.factors for name in arithmetic.names_in(factor)}
+        )
         few = [name for name in numeric if table.raw(name).nunique() <= FEW_VALUES and name_key(name) not in used]
         discrete = [*problem.spec.absorb[:1], *categories, *few]
     discrete = list(dict.fromkeys([discrete] if isinstance(discrete, str) else discrete))
     endogenous = {name_key(name) for name in problem.endogenous}
-    suspect = [c.name for c in given or [] if c.variables & endogenous] + [d for d in discrete if name_key(d) in endogenous]
+    suspect = [c.name for c in given or [] if c.variables & endogenous] + [
+        d for d in discrete if name_key(d) in endogenous
+    ]
     if suspect:
         raise InputError(
             f"{listing(suspect)} is endogenous, so it cannot span the cubes. Use its instruments there, or give "
@@ -146,7 +154,9 @@ def _instruments(problem: Problem, continuous: Names, discrete: Names) -> tuple[
     names, columns = [str(table.header(name)) for name in raw], [table.numbers(name) for name in raw]
     for name in (name for name in problem.endogenous if any(name_key(name) in column.variables for column in terms)):
         if not problem.instruments.excluded:
-            raise InputError(f"'{name}' is endogenous but has no instruments. Give Problem instruments, or endogenous=[].")
+            raise InputError(
+                f"'{name}' is endogenous but has no instruments. Give Problem instruments, or endogenous=[]."
+            )
         basis, observed = problem.instruments.basis, table.numbers(name)
         names.append(f"predicted {name}")
         columns.append(observed - (varying := problem.effects.absorb(observed)) + basis @ (varying @ basis))

@@ -13,6 +13,7 @@ from mpecdemand.data.problem import Problem
 from mpecdemand.errors import InputError, require_count
 from mpecdemand.estimators.bounds import identified, resampling
 from mpecdemand.estimators.bounds.cubes import Names, build_cubes
+from mpecdemand.estimators.bounds.descent import Descent
 from mpecdemand.estimators.bounds.inequalities import Inequalities, effect_dummies
 from mpecdemand.estimators.bounds.laplace import Laplace
 from mpecdemand.kernel.threads import block_threads
@@ -23,9 +24,10 @@ from mpecdemand.modeling.reporting import Report
 from mpecdemand.modeling.settings import ModelOptions
 from mpecdemand.modeling.solving import solve
 from mpecdemand.modeling.statistic import LinearStatistic
-from mpecdemand.modeling.variables import set_values, values_of
+from mpecdemand.modeling.variables import limits_of, set_values, values_of
 from mpecdemand.options import options_of
 from mpecdemand.results.results import Results, RowValues
+from mpecdemand.solver.program import Program
 
 IOTAS = [10.0**-k for k in range(3, 16)]
 SETTLED = 1e-3  # In utility.
@@ -44,7 +46,9 @@ class BoundsOptions(ModelOptions):
         super().__post_init__()
         for name in ("continuous", "discrete"):
             names = getattr(self, name)
-            if not isinstance(names, str | None) and not (isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)):
+            if not isinstance(names, str | None) and not (
+                isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)
+            ):
                 raise InputError(f"{name} must be a list of columns, not {names!r}.")
         if self.r_max is not None:
             require_count("r_max", self.r_max)
@@ -72,7 +76,9 @@ class Bounds(Estimator):
         model, cubes = self.model, range(len(self.cubes.mu))
         model.mean_residual, model.slack = Var(cubes), Var(cubes, domain=NonNegativeReals)
         model.effect = Var(effect_keys, initialize=0.0)
-        self.means, self.slacks, self.effects = (list(v.values()) for v in (model.mean_residual, model.slack, model.effect))
+        self.means, self.slacks, self.effects = (
+            list(v.values()) for v in (model.mean_residual, model.slack, model.effect)
+        )
         self._write_inequalities()
         self.assemble(self._statistic(), self.means, sum_of_squares(self.slacks, self.inequalities.weights))
 
@@ -81,14 +87,20 @@ class Bounds(Estimator):
 
     def _write_inequalities(self) -> None:
         model, inequalities = self.model, self.inequalities
-        starts, places, entries = (a.tolist() for a in (inequalities.effects.indptr, inequalities.effects.indices, inequalities.effects.data))
-        terms = [MonomialTermExpression((-entry, self.effects[place])) for entry, place in zip(entries, places, strict=True)]
+        starts, places, entries = (
+            a.tolist() for a in (inequalities.effects.indptr, inequalities.effects.indices, inequalities.effects.data)
+        )
+        terms = [
+            MonomialTermExpression((-entry, self.effects[place])) for entry, place in zip(entries, places, strict=True)
+        ]
         residuals = [[mean, *terms[a:b]] for mean, a, b in zip(self.means, starts, starts[1:], strict=False)]
         for name in ("upper", "lower"):
             if model.component(name) is None:
                 model.add_component(name, Constraint(model.slack.index_set()))
         upper, lower = model.upper, model.lower
-        for c, (residual, slack, up, down) in enumerate(zip(residuals, self.slacks, inequalities.up.tolist(), inequalities.down.tolist(), strict=True)):
+        for c, (residual, slack, up, down) in enumerate(
+            zip(residuals, self.slacks, inequalities.up.tolist(), inequalities.down.tolist(), strict=True)
+        ):
             upper[c] = (-up, LinearExpression([*residual, slack]), None)
             lower[c] = (None, LinearExpression([*residual, MonomialTermExpression((-1.0, slack))]), down)
 
@@ -120,12 +132,41 @@ class Bounds(Estimator):
         super().refresh()
         set_values(self.slacks, np.abs(self.violations()))
 
+    def criterion(self) -> float:
+        return float(self.inequalities.weights @ values_of(self.slacks) ** 2)
+
     def tidy(self) -> None:
         # The barrier leaves a little slack in every cube, which the criterion must not count.
         self.refresh()
 
+    def prepare(self) -> None:
+        objective = self.model.component("objective")
+        if (
+            objective is not None
+            and objective.active
+            and objective.expr is self.model.criterion
+            and not self.user_constraints()
+        ):
+            variables, units = [*self.parameters, *self.effects], self.problem.units
+            descent = Descent(
+                self.inequalities, self.demand.utilities, self.problem.x, units, limits_of(self.parameters)
+            )
+            if not any(effect.fixed or effect.has_lb() or effect.has_ub() for effect in self.effects):
+                set_values(variables, descent.run(values_of(variables)))
+        self.refresh()
+
+    def multipliers(self, program: Program) -> Array | None:
+        if self.demand.algebra is not None or self.user_constraints() or not self.is_whole():
+            return None
+        pressure = 2 * self.inequalities.weights * self.violations()
+        multipliers = np.zeros(program.n_rows)
+        multipliers[program.rows_of(self.model.upper)] = np.minimum(pressure, 0)
+        multipliers[program.rows_of(self.model.lower)] = np.maximum(pressure, 0)
+        self.demand.balance(program, multipliers, pressure)
+        return multipliers
+
     def ipopt_options(self, warm: bool) -> dict[str, Any]:
-        return {"mu_strategy": "adaptive", "nlp_scaling_method": "none"}
+        return super().ipopt_options(warm) | {"mu_strategy": "adaptive", "nlp_scaling_method": "none"}
 
     def begin(self) -> None:
         self.path = []
@@ -134,7 +175,7 @@ class Bounds(Estimator):
 
     def advance(self) -> bool:
         """The paper's rule: divide iota by ten until the estimates settle."""
-        self.path.append([self.iota, self.model.criterion(), *values_of(self.parameters)])
+        self.path.append([self.iota, self.criterion(), *values_of(self.parameters)])
         if self.options.iota is not None or self._settled or self.iota == IOTAS[-1]:
             return False
         self.restate(IOTAS[len(self.path)])
@@ -142,23 +183,35 @@ class Bounds(Estimator):
 
     @property
     def _settled(self) -> bool:
-        units = np.array([parameter.unit for parameter in self.problem.parameters])
-        return len(self.path) > 1 and bool((np.abs(np.subtract(*self.path[-2:])[2:]) <= SETTLED * units).all())
+        return len(self.path) > 1 and bool(
+            (np.abs(np.subtract(*self.path[-2:])[2:]) <= SETTLED * self.problem.units).all()
+        )
 
     def results(self, outcome: Outcome) -> Results:
         problem, cubes, report = self.problem, self.cubes, Report(self, outcome)
         violations, weights = self.violations(), self.inequalities.weights
         binding = np.flatnonzero(np.abs(violations) > BINDING)
         zeros = float((problem.shares == 0).mean())
-        report.statistics |= {"zero_fraction": zeros, "iota": self.iota, "cubes": len(weights), "binding_cubes": len(binding)}
-        spans = [f"{kind} {', '.join(names)}" for kind, names in (("continuous", cubes.continuous), ("discrete", cubes.discrete)) if names]
+        report.statistics |= {
+            "zero_fraction": zeros,
+            "iota": self.iota,
+            "cubes": len(weights),
+            "binding_cubes": len(binding),
+        }
+        spans = [
+            f"{kind} {', '.join(names)}"
+            for kind, names in (("continuous", cubes.continuous), ("discrete", cubes.discrete))
+            if names
+        ]
         report.details |= {
             "Zero shares": f"{zeros:.1%} of rows",
             "Instruments": "; ".join([*spans, f"r_max {cubes.r_max}"]),
             "Cubes": f"{len(weights):,} occupied, {len(binding):,} binding",
             "Iota": f"{self.iota:g}" + ("" if self.options.iota else f", after {len(self.path)} values"),
         }
-        report.tables["iota_path"] = pd.DataFrame(self.path, columns=["iota", "objective", *report.names]).set_index("iota")
+        report.tables["iota_path"] = pd.DataFrame(self.path, columns=["iota", "objective", *report.names]).set_index(
+            "iota"
+        )
         report.tables["binding_cubes"] = (
             cubes.describe(problem, binding)
             .assign(
@@ -170,11 +223,18 @@ class Bounds(Estimator):
             .sort_values("contribution", ascending=False)
         )
         if self.effects:
-            index = pd.MultiIndex.from_tuples([(name, str(level)) for name, level in self.model.effect], names=["column", "level"])
+            index = pd.MultiIndex.from_tuples(
+                [(name, str(level)) for name, level in self.model.effect], names=["column", "level"]
+            )
             report.tables["effects"] = pd.DataFrame({"effect": values_of(self.effects)}, index)
         if outcome.converged and self.options.iota is None and not self._settled:
             report.notes.append("The estimates had not settled at the smallest iota. See tables['iota_path'].")
         residuals = self.demand.xi() - self.dummies @ values_of(self.effects)
+        up, down = self.laplace.gaps(self.iota)
+        limits = {"fitted": report.delta - residuals, "lower": report.delta - down, "upper": report.delta + up}
+        report.tables["utility_bounds"] = pd.DataFrame(
+            {k: problem.table.series(v, k).array for k, v in limits.items()}, problem.table.frame.index
+        )
         cov = np.full((len(report.names),) * 2, np.nan)
         report.details["Standard errors"] = "none; ask for them with bootstrap=200"
         if outcome.converged:

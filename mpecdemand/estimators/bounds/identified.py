@@ -30,7 +30,7 @@ def describe_set(estimator: Estimator, report: Report, inequalities: Inequalitie
     start = values_of(copy.decision_variables())
     for p in places:
         ranges.iloc[p] = [_extreme(copy, start, p, sense) for sense in (1, -1)]
-    units = np.array([parameter.unit for parameter in estimator.problem.parameters])
+    units = estimator.problem.units
     wide = ranges.index[~(ranges["upper"] - ranges["lower"] <= POINT_WIDTH * units)]
     if len(wide):
         report.tables["identified_set"] = ranges

@@ -36,7 +36,9 @@ class Inequalities:
     down: Array
 
     @classmethod
-    def of(cls, cubes: Cubes, dummies: Any, laplace: Laplace, iota: float, frequencies: Array | None = None) -> "Inequalities":
+    def of(
+        cls, cubes: Cubes, dummies: Any, laplace: Laplace, iota: float, frequencies: Array | None = None
+    ) -> "Inequalities":
         """`frequencies` counts each row's appearances in a bootstrap sample."""
         members = cubes.members
         entries = members.data if frequencies is None else frequencies[members.indices]

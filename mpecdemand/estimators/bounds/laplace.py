@@ -40,3 +40,10 @@ class Laplace:
         up = np.log((own + 2 - iota) / (own + 1)) + np.log((outside + 1) / (outside + iota))
         down = np.log((own + 1) / (own + iota)) + np.log((outside + 2 - iota) / (outside + 1))
         return up, down
+
+
+def with_laplace_shares(problem: Problem) -> Problem:
+    shares = problem.table.series(Laplace.of(problem).shares, "Laplace share")
+    return problem.replace(
+        products=problem.products.assign(**{shares.name: shares.array}), share=shares.name, quantity=None
+    )

@@ -21,7 +21,9 @@ class _Replication:
         estimator, markets = self.estimator, self.estimator.problem.table.markets
         count = len(markets.levels)
         drawn = np.random.default_rng([estimator.options.seed, number]).integers(count, size=count)
-        estimator.restate(estimator.iota, np.bincount(drawn, minlength=count)[markets.codes].astype(float), reweigh=True)
+        estimator.restate(
+            estimator.iota, np.bincount(drawn, minlength=count)[markets.codes].astype(float), reweigh=True
+        )
         return solve_again(estimator, self.start)
 
 

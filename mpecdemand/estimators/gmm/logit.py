@@ -8,10 +8,10 @@ import numpy as np
 from mpecdemand.approximation.terms import Equation, stack
 from mpecdemand.data.problem import Problem
 from mpecdemand.errors import InputError, listing, warn
-from mpecdemand.estimators.gmm.weighting import GmmOptions, Inference, Rounds, describe_weights, efficient_weights
-from mpecdemand.modeling.reporting import describe_errors, describe_instruments, describe_model
+from mpecdemand.estimators.weighting import GmmOptions, Inference, Rounds, describe_weights, efficient_weights
 from mpecdemand.options import options_of, recorded
 from mpecdemand.regression.rank import regress
+from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
 from mpecdemand.results.results import Results, RowValues, labelled
 
 
@@ -37,7 +37,7 @@ def logit(problem: Problem, **options: Any) -> Results:
     equation, basis = Equation(problem, problem.shares), problem.instruments.basis
     raw = stack(equation.mean_terms())
     x, y = problem.effects.absorb(raw), problem.effects.absorb(equation.log_odds)
-    units = np.array([parameter.unit for parameter in problem.parameters])
+    units = problem.units
     slopes, targets, rounds, weights = basis.T @ x, y @ basis, Rounds(settings.steps, units), None
     values = regress(slopes, targets)
     while rounds.another(values):

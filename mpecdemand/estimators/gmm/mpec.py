@@ -11,7 +11,7 @@ from mpecdemand.arrays import Array
 from mpecdemand.data.problem import Problem
 from mpecdemand.errors import InputError
 from mpecdemand.estimators.gmm import optimal
-from mpecdemand.estimators.gmm.weighting import (
+from mpecdemand.estimators.weighting import (
     GmmOptions,
     Inference,
     Rounds,
@@ -23,12 +23,13 @@ from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.comparisons import add_constraints
 from mpecdemand.modeling.estimator import Estimator, sum_of_squares
 from mpecdemand.modeling.outcome import Outcome
-from mpecdemand.modeling.reporting import Report, describe_errors, describe_instruments
+from mpecdemand.modeling.reporting import Report
 from mpecdemand.modeling.settings import ModelOptions
 from mpecdemand.modeling.solving import solve
 from mpecdemand.modeling.statistic import LinearStatistic
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.options import options_of
+from mpecdemand.results.descriptions import describe_errors, describe_instruments
 from mpecdemand.results.results import Results, RowValues
 
 
@@ -60,7 +61,6 @@ class Mpec(Estimator):
         problem.require_instruments(max(self.n_free, 1))
         shifters = options.optimal_instruments
         self._expected = optimal.expected_table(problem, shifters) if shifters else None
-        self._units = np.array([parameter.unit for parameter in problem.parameters])
         self.model.moments = Var(range(len(problem.instruments.names)))
         moments = list(self.model.moments.values())
         self._first = LinearStatistic(list(range(problem.n_beta)), problem.instruments.basis.T)
@@ -74,7 +74,7 @@ class Mpec(Estimator):
         options = self.options
         self._basis = self.problem.instruments.basis
         self._weights: Array | None = None
-        self._steps = Rounds(options.steps, self._units)
+        self._steps = Rounds(options.steps, self.problem.units)
         self._optimal_rounds: Rounds | None = None
         if self.demand.statistic is not self._first:
             self.demand.restate(self._first)
@@ -85,7 +85,7 @@ class Mpec(Estimator):
             self._weights = transform = efficient_weights(problem, self._basis, self._residuals(), options.weighting)
         elif self._expected is not None and (self._optimal_rounds is None or self._optimal_rounds.another(values)):
             limit = options.optimal_rounds or ("iterate" if options.steps == "iterate" else 1)
-            self._optimal_rounds = self._optimal_rounds or Rounds(limit, self._units)
+            self._optimal_rounds = self._optimal_rounds or Rounds(limit, self.problem.units)
             free = np.array([not variable.fixed for variable in self.parameters])
             self._basis = optimal.optimal_basis(problem, self._expected, values, self.demand.inverted(), free)
             # There are fewer of these instruments, so the last moments are held at zero.
@@ -114,7 +114,9 @@ class Mpec(Estimator):
             instruments = f"{self._basis.shape[1]} optimal ones ({rounds.count} round(s)), after {instruments}"
             weighting = f"none needed with optimal instruments; before them, {weighting}"
             if outcome.converged and report.objective > 1e-8 and not report.flags and not self.user_constraints():
-                report.notes.append("With optimal instruments the objective should be zero. This is only a local minimum.")
+                report.notes.append(
+                    "With optimal instruments the objective should be zero. This is only a local minimum."
+                )
         if self._steps.exhausted or (rounds is not None and rounds.exhausted):
             report.converged = False
             report.notes.insert(0, "NOT CONVERGED: the iterated estimates did not settle. Give a number of steps.")

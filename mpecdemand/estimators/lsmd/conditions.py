@@ -41,7 +41,9 @@ def declare_conditions(parent: Any, name: str, panel: Panel, fit: FactorFit, xi:
     for variable in right[held].ravel():
         variable.fix()
     for (i, j), own in np.ndenumerate(error):
-        conditions.add(own == y[i, j] - linear_sum(fit.regressors[:, i, j], coefficients) - quicksum(left[i] * right[j]))
+        conditions.add(
+            own == y[i, j] - linear_sum(fit.regressors[:, i, j], coefficients) - quicksum(left[i] * right[j])
+        )
     for regressor in fit.regressors:
         conditions.add(linear_sum(regressor.ravel(), error.ravel()) == 0)
     for product in (*(error @ right).ravel(), *(np.delete(error.T, held, axis=0) @ left).ravel()):

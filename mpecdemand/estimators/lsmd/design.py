@@ -46,7 +46,9 @@ class Design:
         return self.names[len(self.names) - self.n_gamma :]
 
     def _check_rank(self, panel: Panel, rank: int) -> None:
-        tall, wide = (size - (axis in panel.demeaned_axes) for size, axis in zip(panel.rows.shape, (-2, -1), strict=True))
+        tall, wide = (
+            size - (axis in panel.demeaned_axes) for size, axis in zip(panel.rows.shape, (-2, -1), strict=True)
+        )
         # The paper's assumptions ask the regressors for rank above 2R.
         largest = max((r for r in range(wide) if 2 * r < wide and (tall - r) * (wide - r) > len(self.names)), default=0)
         if rank > largest:

@@ -11,24 +11,25 @@ from scipy.linalg import solve_triangular
 from mpecdemand.arrays import Array
 from mpecdemand.data.problem import Problem
 from mpecdemand.errors import NumericalError, require_count, require_flag
-from mpecdemand.estimators.gmm.weighting import ErrorOptions, Inference
 from mpecdemand.estimators.lsmd.asymptotics import Projected, labelled_components, moment_biases
 from mpecdemand.estimators.lsmd.design import Design
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
 from mpecdemand.estimators.lsmd.stages import Stages
+from mpecdemand.estimators.weighting import ErrorOptions, Inference
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.algebraic import linear_sum
 from mpecdemand.modeling.comparisons import add_constraints
 from mpecdemand.modeling.estimator import Estimator
 from mpecdemand.modeling.outcome import Outcome
 from mpecdemand.modeling.replication import replicate, solve_again
-from mpecdemand.modeling.reporting import Report, describe_errors, describe_instruments
+from mpecdemand.modeling.reporting import Report
 from mpecdemand.modeling.settings import ModelOptions
 from mpecdemand.modeling.solving import solve
 from mpecdemand.modeling.variables import by_place, limits_of, set_values, values_of
 from mpecdemand.options import options_of
 from mpecdemand.regression.rank import basis_of, lengths, regress, triangle
+from mpecdemand.results.descriptions import describe_errors, describe_instruments
 from mpecdemand.results.results import Results, RowValues
 
 MOST_BRANCH_CHANGES = 5
@@ -63,8 +64,12 @@ class Lsmd(Estimator):
         self.panel = Panel(problem)
         super().__init__(problem, problem.shares, options)
         problem.require_instruments(max(self.n_free, 1))
-        design = self.design = Design.of(problem, self.panel, by_place(problem, options.bounds, "bounds"), options.factors)
-        self.stages = Stages(design.outer, self.panel, design.columns, len(design.inner), design.n_gamma, options.factors)
+        design = self.design = Design.of(
+            problem, self.panel, by_place(problem, options.bounds, "bounds"), options.factors
+        )
+        self.stages = Stages(
+            design.outer, self.panel, design.columns, len(design.inner), design.n_gamma, options.factors
+        )
         model, inner = self.model, [problem.linear_columns[k].name for k in design.inner]
         model.gamma, model.regression_beta = Var(design.gamma_names), Var(inner)
         model.least_squares = Constraint(inner)
@@ -75,7 +80,9 @@ class Lsmd(Estimator):
             model.scaling_factor[model.regression_beta[name]] = model.scaling_factor[beta]
         for gamma, size in zip(self._gamma, lengths(self._plain_weights), strict=True):
             model.scaling_factor[gamma] = size
-        self.assemble(self.stages, [*self._gamma, *model.regression_beta.values()], self._criterion(self._plain_weights))
+        self.assemble(
+            self.stages, [*self._gamma, *model.regression_beta.values()], self._criterion(self._plain_weights)
+        )
         self.begin()
 
     def _weights_from(self, upper: Array) -> Array:
@@ -100,7 +107,10 @@ class Lsmd(Estimator):
     def fit_linear(self, places: list[int]) -> None:
         places = [p for p in places if not self.parameters[p].fixed]
         if places:
-            variables, exogenous = [self.parameters[p] for p in places], self.stages.columns[:, : -self.design.n_gamma or None]
+            variables, exogenous = (
+                [self.parameters[p] for p in places],
+                self.stages.columns[:, : -self.design.n_gamma or None],
+            )
             moments = self.instrument(np.column_stack([self.demand.xi(), self.problem.x[:, places], exogenous]))
             step = regress(moments[:, 1:], moments[:, 0])[: len(places)]
             set_values(variables, (values_of(variables) + step).clip(*limits_of(variables)))
@@ -130,7 +140,9 @@ class Lsmd(Estimator):
         """If not, the regressions move to the better branch."""
         xi = self.demand.xi()
         improved, solved = self.stages.improve(xi), values_of(self.demand.outputs)
-        return not improved and np.allclose(self.stages.value(xi), solved, rtol=1e-4, atol=1e-5 * (1 + np.abs(solved).max(initial=0)))
+        return not improved and np.allclose(
+            self.stages.value(xi), solved, rtol=1e-4, atol=1e-5 * (1 + np.abs(solved).max(initial=0))
+        )
 
     def _spectrum(self) -> Spectrum:
         return self.stages.fits(self.demand.xi())[1].spectrum
@@ -139,7 +151,9 @@ class Lsmd(Estimator):
         return Projected.of(self.panel, self.stages.columns, self.design.names, self._spectrum())
 
     def chi_squared_unit(self) -> tuple[float, str]:
-        return float(np.mean(self._spectrum().residual ** 2)), "This assumes homoskedastic errors, and ignores the bias."
+        return float(
+            np.mean(self._spectrum().residual ** 2)
+        ), "This assumes homoskedastic errors, and ignores the bias."
 
     def _inference(self, directions: Array) -> tuple[Inference, Array, Array]:
         """The inference, the residuals, and what each bias term adds to the estimates."""
@@ -161,10 +175,16 @@ class Lsmd(Estimator):
         corrected = (report.values + corrections.sum(axis=1)).clip(*limits_of(self.parameters))
         if outcome.converged and not self.verified:
             report.converged = False
-            report.notes.insert(0, "NOT CONVERGED: each solve ends where the factor regression has a lower minimum. Try more starts.")
+            report.notes.insert(
+                0, "NOT CONVERGED: each solve ends where the factor regression has a lower minimum. Try more starts."
+            )
         if outcome.converged and self.design.n_gamma + len(self._inner) == self.n_free and report.objective > 1e-8:
             report.notes.append("The model is exactly identified, yet gamma is not zero here: no root was found.")
-        used = f"corrected for bias (bandwidth {options.bandwidth})" if options.bias_correction else "not corrected for bias"
+        used = (
+            f"corrected for bias (bandwidth {options.bandwidth})"
+            if options.bias_correction
+            else "not corrected for bias"
+        )
         report.details |= {
             "Factors": f"{options.factors}, for {self.panel.n_products} products in {self.panel.n_markets} markets",
             "Estimates": used,
@@ -178,7 +198,9 @@ class Lsmd(Estimator):
         report.notes += problem.instruments.notes
         cov = inference.cov
         if options.bootstrap and report.converged:
-            replication = _Replication(self.model.clone().estimator, values_of(self.decision_variables()), report.delta, residuals)
+            replication = _Replication(
+                self.model.clone().estimator, values_of(self.decision_variables()), report.delta, residuals
+            )
             cov = replicate(report, replication, options.bootstrap, "with random signs on the residuals")
             # The replications scatter around the raw estimates, which generated them.
             report.tables["bootstrap"] += (corrected - report.values) * options.bias_correction

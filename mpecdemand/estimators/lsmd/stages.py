@@ -52,18 +52,25 @@ class Stages(NonlinearStatistic):
         y, current = self.panel.fold(xi[:, None])[0], self.fits(xi)
         found = [regression.search(y) for regression in self.regressions]
         floor = 1e-20 * np.vdot(y, y)
-        lower = [new.spectrum.value < old.spectrum.value * (1 - SAME_VALUE) - floor for new, old in zip(found, current, strict=True)]
+        lower = [
+            new.spectrum.value < old.spectrum.value * (1 - SAME_VALUE) - floor
+            for new, old in zip(found, current, strict=True)
+        ]
         self._fits = [new if better else old for new, old, better in zip(found, current, lower, strict=True)]
         self._hold()
         return any(lower)
 
     def value(self, xi: Array) -> Array:
-        return np.concatenate([reading @ fit.coefficients for reading, fit in zip(self._readings, self.fits(xi), strict=True)])
+        return np.concatenate(
+            [reading @ fit.coefficients for reading, fit in zip(self._readings, self.fits(xi), strict=True)]
+        )
 
     def matrix(self, xi: Array) -> Array:
         fits = self.fits(xi)
         self._hold()
-        return np.vstack([reading @ self.panel.unfold(fit.sensitivity).T for reading, fit in zip(self._readings, fits, strict=True)])
+        return np.vstack(
+            [reading @ self.panel.unfold(fit.sensitivity).T for reading, fit in zip(self._readings, fits, strict=True)]
+        )
 
     def push(self, xi: Array, directions: Array) -> Array:
         return self.matrix(xi) @ directions

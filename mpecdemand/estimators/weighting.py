@@ -1,4 +1,4 @@
-"""GMM's steps, weights and inference, shared by the linear and the nonlinear estimator."""
+"""GMM's steps, weights and inference, which several estimators share."""
 
 from dataclasses import dataclass
 
@@ -54,7 +54,10 @@ class Rounds:
 
     def another(self, values: Array) -> bool:
         if self.limit == "iterate":
-            settled = self._last is not None and (np.abs(values - self._last) <= SETTLED * (self.units + np.abs(values))).all()
+            settled = (
+                self._last is not None
+                and (np.abs(values - self._last) <= SETTLED * (self.units + np.abs(values))).all()
+            )
             self._last, self.exhausted = values, not settled and self.count == MOST_ROUNDS
             going_on = not settled and not self.exhausted
         else:
@@ -71,7 +74,9 @@ def describe_weights(problem: Problem, options: GmmOptions, count: int) -> str:
     if count == 1:
         return "one step (2SLS weights)"
     within = f"robust within {problem.spec.cluster or problem.spec.market}"
-    kind = {"robust": "robust to heteroskedasticity", "unadjusted": "homoskedastic", "cluster": within}[options.weighting]
+    kind = {"robust": "robust to heteroskedasticity", "unadjusted": "homoskedastic", "cluster": within}[
+        options.weighting
+    ]
     return f"{'iterated, ' if options.steps == 'iterate' else ''}{count} steps, centred moments, {kind}"
 
 

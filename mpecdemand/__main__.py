@@ -1,0 +1,5 @@
+import sys
+
+from mpecdemand.cli.main import main
+
+sys.exit(main())

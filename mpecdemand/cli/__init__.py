@@ -1,0 +1,1 @@
+"""The `mpecdemand` command and its model files."""

@@ -1,0 +1,82 @@
+"""Model files: TOML with the tables [problem], [estimate] and, optionally, [constraints]."""
+
+import inspect
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mpecdemand
+from mpecdemand.data.delimited import decode
+from mpecdemand.data.problem import Problem
+from mpecdemand.errors import InputError, require_choice, suggestion
+from mpecdemand.results.results import TITLES, Results
+
+TABLES = ("problem", "estimate", "constraints")
+MODELS = ("mpec", "bounds", "lsmd")
+# A model file may come from someone else, so it cannot name files to write, libraries to load or hosts to reach.
+COMMAND_LINE_ONLY = {"client": "--scheduler", "checkpoint": "--checkpoint"}
+UNSAFE_IPOPT = ("output_file", "option_file_name", "hsllib", "pardisolib")
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    problem: Problem
+    method: str
+    options: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: str) -> "ModelFile":
+        file = Path(path)
+        if not file.is_file():
+            raise InputError(f"There is no model file {path}. `mpecdemand example cereal` writes one to start from.")
+        try:
+            content = tomllib.loads(decode(file.read_bytes(), file.name))
+        except (tomllib.TOMLDecodeError, OSError) as error:
+            raise InputError(
+                f"{file.name} is not valid TOML: {error}. Write Windows paths with forward slashes."
+            ) from None
+        arguments = list(inspect.signature(Problem).parameters)
+        for name, table in content.items():
+            if name not in TABLES or not isinstance(table, dict):
+                hint = "It belongs under [problem]." if name in arguments else suggestion(name, TABLES)
+                raise InputError(f"{file.name} has an unknown table or key '{name}'. {hint}")
+        given, options = content.get("problem", {}), content.get("estimate", {})
+        for key in given.keys() - set(arguments):
+            raise InputError(f"[problem] in {file.name} has no key '{key}'. {suggestion(key, arguments)}")
+        for key in {"products", "linear"} - given.keys():
+            raise InputError(f"[problem] in {file.name} needs the key '{key}'.")
+        for key in given.keys() & {"products", "agents"}:
+            if not isinstance(given[key], str):
+                raise InputError(f"{key} in {file.name} must be a path in quotes.")
+            given[key] = file.parent / Path(given[key].replace("\\", "/")).expanduser()
+        if "method" not in options and (
+            near := [key for key in options if suggestion(key, ["method"]).startswith("Did")]
+        ):
+            raise InputError(f"[estimate] in {file.name} has no key '{near[0]}'. Did you mean 'method'?")
+        method = options.pop("method", "mpec")
+        require_choice("method", method, TITLES)
+        for key in options.keys() & COMMAND_LINE_ONLY.keys():
+            raise InputError(f"A model file cannot set {key}. Use {COMMAND_LINE_ONLY[key]} on the command line.")
+        for key in options["ipopt"] if isinstance(options.get("ipopt"), dict) else ():
+            if key.lower().rpartition(".")[2] in UNSAFE_IPOPT:
+                raise InputError(
+                    f"A model file cannot set the IPOPT option {key}, which names a file. Set it from Python."
+                )
+        if "constraints" in content:
+            if method not in MODELS:
+                raise InputError(f"[constraints] needs a method with a model ({', '.join(MODELS)}), not {method}.")
+            options["constraints"] = content["constraints"]
+        return cls(Problem(**given), method, options)
+
+    def validate(self) -> None:
+        """Raise whatever `estimate` would raise before it solves."""
+        if self.method in MODELS:
+            getattr(mpecdemand, f"{self.method}_model")(self.problem, **self.options)
+        else:
+            self.estimate(**({"correction": "none"} if self.options.get("correction") == "bootstrap" else {}))
+
+    def estimate(self, **running: Any) -> Results:
+        """`running` holds the command line's options for many solves, which the logit has no use for."""
+        given = {key: value for key, value in running.items() if value is not None and self.method != "logit"}
+        return getattr(mpecdemand, self.method)(self.problem, **self.options | given)

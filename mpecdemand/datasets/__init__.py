@@ -1,0 +1,37 @@
+"""The example data. NOTICE.md, beside this file, gives each table's origin and licence."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FOLDER = Path(__file__).parent
+
+__all__ = ["car_panel", "cars", "cereal", "tuna"]
+
+
+def _read(name: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.read_csv(FOLDER / f"{name}.csv", float_precision="round_trip")
+
+
+def cereal() -> tuple["pd.DataFrame", "pd.DataFrame"]:
+    """The products and the agents of Nevo's (2000) partly fabricated cereal data."""
+    return _read("nevo_products"), _read("nevo_agents")
+
+
+def cars() -> "pd.DataFrame":
+    """The automobile data of Berry, Levinsohn and Pakes (1995), 1971 to 1990."""
+    return _read("cars")
+
+
+def car_panel() -> "pd.DataFrame":
+    """The automobile data as a balanced panel of 23 aggregates, 1973 to 1988."""
+    return _read("car_panel")
+
+
+def tuna() -> "pd.DataFrame":
+    """Weekly purchases of 40 tuna products, a third of them zero, from 84.51's Complete Journey data."""
+    return _read("tuna")

@@ -1,0 +1,80 @@
+"""Improving FRAC's start by Newton steps on the cubes that are violated.
+
+An interior-point method needs dozens of large factorisations to learn which of thousands of cubes bind. These steps
+learn it in the few parameters alone, so IPOPT starts with the right cubes and their multipliers.
+"""
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import NumericalError
+from mpecdemand.estimators.bounds.inequalities import Inequalities
+from mpecdemand.kernel.implicit import MeanUtilities
+
+MOST_STEPS = 100
+SETTLED, LONGEST_STEP, TOUCHING = 1e-11, 2.0, 1e-6  # In utility.
+
+
+class Descent:
+    """A point is the parameters followed by the effects. Those whose limits are equal stay where they are."""
+
+    def __init__(
+        self, inequalities: Inequalities, utilities: MeanUtilities, x: Array, units: Array, limits: tuple[Array, Array]
+    ) -> None:
+        self.inequalities, self.utilities, self.units = inequalities, utilities, units
+        self.lower, self.upper = limits
+        self.x, self.n_beta = inequalities.means @ x, x.shape[1]
+
+    def violations(self, point: Array) -> Array:
+        beta, theta, effects = np.split(point, [self.n_beta, len(self.units)])
+        inequalities = self.inequalities
+        return inequalities.violations(
+            inequalities.means @ self.utilities(theta) - self.x @ beta - inequalities.effects @ effects
+        )
+
+    def run(self, point: Array) -> Array:
+        weights, violations = self.inequalities.weights, self.violations(point)
+        for _ in range(MOST_STEPS):
+            step, criterion = self._step(point, violations), weights @ violations**2
+            if np.abs(step / np.append(self.units, np.ones(len(step) - len(self.units)))).max() < SETTLED:
+                break
+            for _ in range(40):
+                try:
+                    trial = self.violations(point + step)
+                    if weights @ trial**2 <= criterion * (1 + 1e-12):
+                        break
+                except NumericalError:
+                    pass
+                step /= 2
+            else:
+                break
+            point, violations = point + step, trial
+        return point
+
+    def _step(self, point: Array, violations: Array) -> Array:
+        inequalities, units, n_beta = self.inequalities, self.units, self.n_beta
+        values, weights = point[: len(units)], inequalities.weights * (violations != 0)
+        if not weights.any():
+            return np.zeros_like(point)
+        slopes = np.hstack([-self.x, inequalities.means @ self.utilities.jacobian(values[n_beta:])]) * units
+        columns, on_effects = inequalities.without_effects(np.column_stack([violations, slopes]), weights)
+        gradient, hessian = columns[:, 0] @ columns[:, 1:], columns[:, 1:].T @ columns[:, 1:]
+        if len(units) > n_beta:
+            pull = inequalities.means.T @ (weights / weights.max() * violations)
+            hessian[n_beta:, n_beta:] += (
+                self.utilities.hessian(values[n_beta:], pull) * np.outer(units, units)[n_beta:, n_beta:]
+            )
+        room_below, room_above = (self.lower - values) / units, (self.upper - values) / units
+        step, free = np.zeros(len(units)), room_below < room_above
+        while free.any():
+            roots, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
+            inverse = np.where(np.abs(roots) > 1e-13 * np.abs(roots).max(), 1, 0) / np.maximum(np.abs(roots), 1e-300)
+            step[free] = -vectors @ ((gradient + hessian[:, ~free] @ step[~free])[free] @ vectors * inverse)
+            reachable = step.clip(room_below, room_above)
+            if not (blocked := reachable != step).any():
+                break
+            # Landing on sigma = 0 would end the search there, so bounds are approached by degrees.
+            step[blocked] = (reachable * np.where(np.abs(reachable) < TOUCHING, 1, 0.9))[blocked]
+            free &= ~blocked
+        whole = np.append(step * units, on_effects[:, 0] + on_effects[:, 1:] @ step)
+        return whole / max(1.0, np.abs(step[n_beta:]).max(initial=0) / LONGEST_STEP)

@@ -1,0 +1,1 @@
+"""FRAC, the fast, robust and approximately correct estimator of Salanie and Wolak."""

@@ -1,0 +1,61 @@
+"""Monte Carlo studies."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from mpecdemand.errors import warn
+from mpecdemand.options import options_of
+from mpecdemand.parallel.tasks import Workers
+
+
+@dataclass(frozen=True)
+class _Recorded:
+    function: Callable[[Any], Any]
+
+    def __call__(self, task: Any) -> dict[str, Any]:
+        try:
+            result = self.function(task)
+        except (ValueError, ArithmeticError) as error:
+            return {"error": f"{type(error).__name__}: {error}"}
+        return {str(key): value for key, value in result.items()} if hasattr(result, "items") else {"value": result}
+
+
+def study(function: Callable[[Any], Any], tasks: int | Iterable[Any], **parallel: Any) -> pd.DataFrame:
+    """Call `function` on each task, and return a row for each.
+
+    `tasks` is a count (the tasks are then 0, 1, ..., to use as seeds) or a list of plain values. The function returns
+    a number, a dictionary or a Series, and must depend on its task alone. A task that raises a ValueError or an
+    ArithmeticError keeps its row, with the message under `error`. `workers`, `client`, `checkpoint` and `progress`
+    say how the tasks run.
+    """
+    listed = list(range(tasks) if isinstance(tasks, int) else tasks)
+    rows = options_of(Workers, parallel, "study").run(
+        _Recorded(function), listed, "Study", partial(_identity, function)
+    )
+    table = pd.DataFrame(
+        [
+            {**task, **row} if isinstance(task, Mapping) else {"task": task, **row}
+            for task, row in zip(listed, rows, strict=True)
+        ]
+    )
+    if "error" in table:
+        warn(f"{table['error'].notna().sum()} of {len(table)} tasks failed. The column 'error' says why.")
+    return table
+
+
+def _identity(function: Any) -> str:
+    """Changes with the function's source, and with the arguments that `partial` gave it."""
+    given = ""
+    while isinstance(function, partial):
+        given, function = f"{given}{function.args}{function.keywords}", function.func
+    try:
+        source = inspect.getsource(function)
+    except (OSError, TypeError):
+        source = getattr(function, "__qualname__", type(function).__qualname__)
+    return hashlib.sha256(f"{source}{given}".encode()).hexdigest()

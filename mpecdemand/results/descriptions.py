@@ -1,0 +1,29 @@
+"""Lines of the summary that every estimator shares."""
+
+import numpy as np
+
+from mpecdemand.data.problem import Problem
+from mpecdemand.errors import listing
+
+
+def describe_model(problem: Problem) -> dict[str, str]:
+    """Summary lines that depend on the problem alone."""
+    details, counts = {}, problem.population.consumers.counts
+    if problem.effects:
+        details["Absorbed"] = ", ".join(f"{name} ({len(v.levels):,})" for name, v in problem.effects.dimensions.items())
+    if problem.tastes.n_tastes:
+        span = f"{counts.min():,}" + (f" to {counts.max():,}" if np.ptp(counts) else "")
+        details["Integration"] = f"{problem.population.description}; {span} consumers a market"
+    return details
+
+
+def describe_instruments(problem: Problem) -> str:
+    instruments = problem.instruments
+    parts = [("exogenous terms", instruments.names[: instruments.n_included]), ("excluded", instruments.excluded)]
+    return "; ".join(f"{len(names)} {kind} ({listing(names, 12)})" for kind, names in parts if names)
+
+
+def describe_errors(problem: Problem, kind: str, small_sample: bool = False) -> str:
+    clusters = f"clustered by {problem.spec.cluster or problem.spec.market} ({problem.clusters.max() + 1:,} clusters)"
+    text = {"robust": "robust to heteroskedasticity", "unadjusted": "unadjusted", "cluster": clusters}[kind]
+    return text + (", with the small-sample factor" if small_sample else "")

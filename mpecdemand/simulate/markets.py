@@ -1,0 +1,97 @@
+"""Prices and shares from known parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array
+from mpecdemand.data.problem import Problem
+from mpecdemand.data.table import Source, Table
+from mpecdemand.economics.alignment import numbers_on_rows
+from mpecdemand.economics.bertrand import Ownership
+from mpecdemand.economics.demand import Demand
+from mpecdemand.economics.equilibrium import Game, solve_prices
+from mpecdemand.errors import InputError, NumericalError, listing, require_choice, suggestion
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation:
+    """Simulated tables, the arguments of the `Problem` that estimates them, and the true parameters."""
+
+    products: pd.DataFrame
+    agents: Source | None
+    arguments: dict[str, Any]
+    truth: pd.Series
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem(self.products, self.agents, **self.arguments)
+
+    def __repr__(self) -> str:
+        return f"<Simulation: {len(self.products):,} rows; {listing(self.truth.index)}>"
+
+
+def custom(
+    products: Source,
+    params: Mapping[str, float],
+    *,
+    xi: Any = 0.0,
+    costs: Any = None,
+    competition: str | None = None,
+    agents: Source | None = None,
+    seed: int = 0,
+    **arguments: Any,
+) -> Simulation:
+    """Add shares, and perhaps prices, to a table of products. `arguments` are those of `Problem`.
+
+    `params` gives every parameter by name. `xi` and `costs` are a column's name or a value for each row, and `xi`
+    includes any fixed effects. With `costs`, prices are those of `competition`: "bertrand" (the default) or
+    "competitive". With `quantity` and `size` among the arguments, sales are drawn from the multinomial with `seed`.
+    """
+    if competition is not None and costs is None:
+        raise InputError(
+            "competition sets prices from marginal costs. Give costs, or leave both out to keep the prices."
+        )
+    require_choice("competition", competition or "bertrand", ("bertrand", "competitive"))
+    price, sales = arguments.get("price", "prices"), arguments.get("quantity") or arguments.get("share", "shares")
+    identifiers = [arguments.get("product", "product_ids"), arguments.get("firm", "firm_ids")]
+    table = Table.load(products, "products", arguments.get("market", "market_ids"), identifiers)
+    frame = table.frame.assign(**{sales: 0.0})
+    if costs is not None:
+        costs = numbers_on_rows(costs, table, "costs")
+        frame[price] = table.series(costs, price).array
+    draft = Problem(frame, agents, **arguments)
+    values = _in_order(draft, params)
+    demand = Demand.fitted(draft, values, draft.x @ values[: draft.n_beta] + numbers_on_rows(xi, table, "xi"))
+    if costs is not None and competition != "competitive":
+        ownership, everywhere = Ownership.of(table.labels(draft.spec.firm), None), np.ones(len(table))
+        demand, failures = solve_prices(demand, Game(ownership, costs, everywhere, everywhere > 0))
+        if failures:
+            markets = listing(table.markets.levels[list(failures)])
+            raise NumericalError(
+                f"Market {markets} has no Bertrand equilibrium. Make every price coefficient negative."
+            )
+        frame[price] = table.series(demand.prices, price).array
+    outcome = demand.shares
+    if draft.spec.quantity is not None and draft.sizes is not None:
+        outcome = _draw_sales(table, outcome, draft.sizes, np.random.default_rng(seed))
+    frame[sales] = table.series(outcome, sales).array
+    return Simulation(frame, agents, arguments, pd.Series(values, draft.parameter_names))
+
+
+def _in_order(problem: Problem, params: Mapping[str, float]) -> Array:
+    names = problem.parameter_names
+    for unknown in set(params.keys()) - set(names):
+        raise InputError(f"params names '{unknown}', which is not a parameter. {suggestion(unknown, names)}")
+    if missing := [name for name in names if name not in params]:
+        raise InputError(f"params has no value for {listing(missing)}. Give every parameter one.")
+    return np.array([params[name] for name in names], dtype=float)
+
+
+def _draw_sales(table: Table, shares: Array, sizes: Array, generator: np.random.Generator) -> Array:
+    spans = zip(table.starts, table.starts[1:], strict=False)
+    return np.concatenate([generator.multinomial(round(sizes[a]), np.append(shares[a:b], 0))[:-1] for a, b in spans])
