@@ -55,15 +55,16 @@ def _location(
     problem: Problem, moments: Mapping[str, float], theta: Array, k: int, means: Array, lower: Array
 ) -> float:
     """mu, for a lognormal coefficient. Its demographic slopes are rescaled, in place, to the average consumer."""
-    tastes, variables = problem.tastes, problem.population.consumers.variables
+    tastes, population = problem.tastes, problem.population
     own = [p for p, parameter in enumerate(problem.parameters[problem.n_beta :]) if parameter.family == "pi"]
     own = [p for p in own if tastes.characteristic[p] == k]
-    averages = variables[tastes.variable[own]].mean(axis=1)
+    demographics = population.demographics[tastes.variable[own] - population.n_nodes]
+    averages = demographics.mean(axis=1)
     level = moments.get(f"beta[{problem.taste_model.columns[k].name}]", 0.0) * tastes.signs[k]
     level += means[k] * theta[own] @ averages
     level = level if level > 0 else means[k]
     theta[own] *= means[k] / level
-    spread = theta[own] @ (variables[tastes.variable[own]] - averages[:, None])
+    spread = theta[own] @ (demographics - averages[:, None])
     theta[own] /= max(1.0, float(spread.std()))
     variance = lower[k] @ lower[k] if k < len(lower) else 0.0
     return float(np.log(level) - theta[own] @ averages - variance / 2)
@@ -72,14 +73,14 @@ def _location(
 def _demographic_covariance(problem: Problem, moments: Mapping[str, float]) -> Array:
     """The covariance of coefficients that demographics cause within a market, averaged over markets."""
     population, tastes = problem.population, problem.tastes
-    loadings = np.zeros((len(tastes.signs), len(population.consumers.variables)))
+    loadings = np.zeros((len(tastes.signs), population.n_nodes + len(population.demographics)))
     for parameter, k, v in zip(
         problem.parameters[problem.n_beta :], tastes.characteristic, tastes.variable, strict=False
     ):
         loadings[k, v] = moments.get(parameter.name, 0.0) if parameter.family == "pi" else 0.0
     covariance = np.zeros((len(loadings),) * 2)
     used = np.flatnonzero(loadings.any(axis=1))
-    coefficients, mean = loadings[used] @ population.consumers.variables, population.market_means
+    coefficients, mean = loadings[used, population.n_nodes :] @ population.demographics, population.market_means
     for m, a in zip(used, coefficients, strict=True):
         covariance[m, used] = [(mean(a * b) - mean(a) * mean(b)).mean() for b in coefficients]
     return covariance

@@ -57,7 +57,7 @@ class Equation:
             if parameter.family == "mu":
                 terms.append(Term(f"beta[{parameter.index[0]}]", x[:, k]))
             elif parameter.family == "pi":
-                means = population.market_means(population.consumers.variables[v])
+                means = population.market_means(population.demographics[v - population.n_nodes])
                 terms.append(Term(parameter.name, x[:, k] * means[problem.table.markets.codes]))
         return terms + self._nest_terms()
 

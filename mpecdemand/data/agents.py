@@ -1,49 +1,31 @@
-"""The simulated consumers of each market: their nodes, demographics and weights."""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
+"""Checking the agents table, and matching it to the markets and the integration rule."""
 
 import numpy as np
 
 from mpecdemand.arrays import Array, Indices
 from mpecdemand.data import formulas
 from mpecdemand.data.integration import DEFAULT_DRAWS, Rule
+from mpecdemand.data.parameters import TasteModel
+from mpecdemand.data.population import Population
 from mpecdemand.data.spec import Specification
 from mpecdemand.data.table import Table
 from mpecdemand.errors import InputError, listing, warn
-from mpecdemand.kernel import quadrature
-from mpecdemand.kernel.blocks import Consumers
 from mpecdemand.limits import require_memory
 
 WEIGHT_TOLERANCE = 1e-5
 BYTES_PER_CELL = 80  # The kernel holds about ten arrays of products by consumers for the block in hand.
 
 
-@dataclass(frozen=True)
-class Population:
-    """The consumers' variables are their nodes, then their demographics, then a row of ones if it was asked for."""
-
-    consumers: Consumers
-    rule: Rule | None
-    description: str
-
-    def market_means(self, values: Array) -> Array:
-        """The weighted mean in each market of one value for each consumer."""
-        starts, which = np.unique(self.consumers.starts, return_inverse=True)
-        weights = self.consumers.weights
-        return (np.add.reduceat(values * weights, starts) / np.add.reduceat(weights, starts))[which]
-
-
 def build_population(
     products: Table,
     agents: Table | None,
     spec: Specification,
-    n_nodes: int,
-    demographics: Sequence[formulas.Column],
-    with_ones: bool,
-    saved_nodes: Array | None = None,
+    shares: Array,
+    tastes: TasteModel,
+    nodes: Array | None = None,
 ) -> Population:
-    n_markets = len(products.markets.levels)
+    """`nodes` are a saved fit's draws."""
+    n_markets, n_nodes, demographics = len(products.markets.levels), tastes.n_nodes, tastes.demographics
     rule = Rule.of(spec.integration, n_nodes) if spec.integration is not None else None
     if not n_nodes and not demographics:
         agents = None
@@ -52,61 +34,35 @@ def build_population(
         counts, weights, variables = np.ones(n_markets, dtype=int), np.ones(n_markets), np.empty((0, n_markets))
     else:
         rows, counts = _rows_by_market(products, agents)
-        weights = _weights(agents, rows, counts, products, spec.agent_weights)
-        columns = _node_columns(agents, n_nodes) if own_nodes else []
-        variables = formulas.evaluate([*columns, *demographics], agents).T[:, rows]
-    if with_ones:
+        weights = _weights(agents, rows, counts, products, shares, spec.agent_weights)
+        variables = formulas.evaluate(demographics, agents).T[:, rows]
+        nodes = _own_nodes(agents, n_nodes)[:, rows] if own_nodes else nodes
+    if tastes.signs.any():
         variables = np.vstack([variables, np.ones(len(weights))])
+    repeats, description = np.ones(n_markets, dtype=int), "the agents' own" if agents else "none"
     if own_nodes or not n_nodes:
-        _require_fit(products, counts, len(variables), shared=False)
-        return Population(_in_turn(variables, weights, counts), None, "the agents' own" if agents else "none")
-
-    repeats = None
-    if rule is None and agents is not None:
+        rule = None
+    elif rule is None and agents is not None:
         rule, repeats = Rule("halton", DEFAULT_DRAWS), -(-DEFAULT_DRAWS // counts)
-    rule = rule or Rule.default(n_nodes)
-    if repeats is None:
-        paired = rule.drawn and agents is not None and (counts == rule.size).all()
-        repeats = np.full(n_markets, 1 if paired else rule.count(n_nodes))
-    shared = agents is None and not rule.drawn
-    _require_fit(products, counts * repeats, n_nodes + len(variables), shared)
-    description = str(rule)
-    if agents is not None:
-        description += ", paired with the agents" if (repeats == 1).all() else ", several for each agent"
-    if rule.drawn:
-        each = np.repeat(repeats, counts)
-        nodes = saved_nodes
-        if nodes is None:
-            nodes = quadrature.draws(rule.name, n_nodes, counts * repeats, rule.seed, rule.burn, rule.scramble)
-        variables = np.vstack([nodes, np.repeat(variables, each, axis=1)]) if len(variables) else nodes
-        return Population(_in_turn(variables, np.repeat(weights / each, each), counts * repeats), rule, description)
-
-    if rule.name == "sparse_grid":
-        nodes, masses = quadrature.sparse_grid(n_nodes, rule.size)
+        description = f"scrambled Halton draws, at least {DEFAULT_DRAWS} a market, spread over the agents"
     else:
-        nodes, masses = quadrature.gauss_hermite([rule.size] * n_nodes)
-    if shared:
-        variables, weights = variables[:, :1], weights[:1]
-    variables = np.vstack([np.tile(nodes, len(weights)), np.repeat(variables, len(masses), axis=1)])
-    counts = counts * len(masses)
-    starts = np.zeros_like(counts) if shared else np.cumsum(counts) - counts
-    return Population(Consumers(variables, np.outer(weights, masses).ravel(), starts, counts), rule, description)
+        rule = rule or Rule.default(n_nodes)
+        paired = rule.drawn and agents is not None and (counts == rule.size).all()
+        repeats *= 1 if paired else rule.size if rule.drawn else len(rule.grid(n_nodes)[1])
+        description = str(rule) + (", paired with the agents" if paired else ", for each agent" if agents else "")
+    shared = agents is None and rule is not None and not rule.drawn
+    _require_fit(products, counts * repeats, n_nodes + len(variables), shared)
+    return Population(variables, weights, counts, repeats, n_nodes, rule, nodes, shared, description)
 
 
-def _in_turn(variables: Array, weights: Array, counts: Indices) -> Consumers:
-    return Consumers(variables, weights, np.cumsum(counts) - counts, counts)
-
-
-def _node_columns(agents: Table, n_nodes: int) -> list[formulas.Column]:
+def _own_nodes(agents: Table, n_nodes: int) -> Array:
     names = [f"nodes{k}" for k in range(n_nodes)]
     if missing := [name for name in names if not agents.has(name)]:
         raise InputError(
             f"random has {n_nodes} terms (counting the intercept, unless it starts with '0 +'), but the agents table "
             f"lacks {listing(missing)}. Add a column for each term, or give an integration rule."
         )
-    for name in names:
-        agents.numbers(name)
-    return formulas.columns_of(names, agents, "nodes", intercept=False)
+    return np.array([agents.numbers(name) for name in names])
 
 
 def _rows_by_market(products: Table, agents: Table) -> tuple[Indices, Indices]:
@@ -127,7 +83,7 @@ def _rows_by_market(products: Table, agents: Table) -> tuple[Indices, Indices]:
     return np.argsort(codes, kind="stable")[(codes < 0).sum() :], counts
 
 
-def _weights(agents: Table, rows: Indices, counts: Indices, products: Table, kind: str) -> Array:
+def _weights(agents: Table, rows: Indices, counts: Indices, products: Table, shares: Array, kind: str) -> Array:
     if not agents.has("weights"):
         if kind != "probability" or agents.has("weight"):
             raise InputError("The agents table has no column 'weights'. Give the weights that name.")
@@ -141,6 +97,12 @@ def _weights(agents: Table, rows: Indices, counts: Indices, products: Table, kin
             f"The agents' weights do not sum to one in market {listing(markets)} ({totals[bad][0]:.8g} in market "
             f"{markets[0]}). Correct them; or, if their sums are positive, set agent_weights='relative' to rescale "
             "them or 'importance' to use them as they are."
+        )
+    short = totals <= np.bincount(products.markets.codes, shares)
+    if kind == "importance" and short.any():
+        raise InputError(
+            f"The agents' weights sum to less than the shares in market {listing(products.markets.levels[short])}, so "
+            "no utilities can match them. Check the weights."
         )
     return weights if kind == "importance" else weights / np.repeat(totals, counts)
 

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, require_choice, require_count, require_flag, suggestion
-from mpecdemand.kernel.quadrature import sparse_grid_size
+from mpecdemand.kernel.quadrature import gauss_hermite, sparse_grid, sparse_grid_size
 
 OPTIONS = {
     "gauss_hermite": ("size",),
@@ -66,6 +67,14 @@ class Rule:
         if self.name == "sparse_grid":
             return sparse_grid_size(dimensions, self.size)
         return self.size if self.drawn else self.size**dimensions
+
+    def grid(self, dimensions: int) -> tuple[Array, Array]:
+        """The nodes and weights of a rule that is not drawn."""
+        return (
+            sparse_grid(dimensions, self.size)
+            if self.name == "sparse_grid"
+            else gauss_hermite([self.size] * dimensions)
+        )
 
     def __str__(self) -> str:
         settings = ", ".join(f"{key} {value}".lower() for key, value in self.options.items() if key != "rule")

@@ -100,10 +100,10 @@ class TasteModel:
         characteristic, variable = np.array([entry[2:] for entry in self._entries], dtype=int).reshape(-1, 2).T
         return Tastes(characteristic, variable, self.signs, n_rho)
 
-    def parameters(self, x: Array, variables: Array) -> list[Parameter]:
+    def parameters(self, x: Array, demographics: Array) -> list[Parameter]:
         # A lognormal coefficient's parameters are logarithms, so they do not scale with the characteristic.
         x_sizes = np.where(self.signs == 0, root_mean_square(x), 1.0)
-        sizes = np.append(np.ones(self.n_nodes), root_mean_square(variables[self.n_nodes :].T))
+        sizes = np.append(np.ones(self.n_nodes), root_mean_square(demographics.T))
         return [Parameter(family, index, float(1 / (x_sizes[k] * sizes[v]))) for family, index, k, v in self._entries]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mpecdemand.arrays import Array, Indices
 from mpecdemand.data import formulas
-from mpecdemand.data.agents import Population, build_population
+from mpecdemand.data.agents import build_population
 from mpecdemand.data.cells import name_key
 from mpecdemand.data.effects import Effects
 from mpecdemand.data.formulas import INTERCEPT, Column
@@ -76,11 +76,13 @@ class Problem:
         self._read_linear()
         self.nests, self.rho_labels = read_nests(table, spec)
         self.tastes = self.taste_model.tastes(len(self.rho_labels))
-        self.population = self._read_population()
+        self.population = build_population(
+            table, self.agent_table, spec, self.shares, self.taste_model, self._saved_nodes
+        )
         units = 1 / root_mean_square(self.x)
         self.parameters = [
             *(Parameter("beta", (c.name,), float(u)) for c, u in zip(self.linear_columns, units, strict=True)),
-            *self.taste_model.parameters(self.random_x, self.population.consumers.variables),
+            *self.taste_model.parameters(self.random_x, self.population.demographics),
             *(Parameter("rho", (label,) if label else ()) for label in self.rho_labels),
         ]
         if not self.parameters:
@@ -211,17 +213,3 @@ class Problem:
                 effects = self.effects if what == "linear" else Effects({})
                 reason = redundancy(upper[:, j], sizes[j], [names[i] for i in partners], effects)
                 raise InputError(f"The term '{names[j]}' {reason}. Remove it from {what}.")
-
-    def _read_population(self) -> Population:
-        tastes = self.taste_model
-        arguments = (tastes.n_nodes, tastes.demographics, bool(tastes.signs.any()), self._saved_nodes)
-        population = build_population(self.table, self.agent_table, self.spec, *arguments)
-        consumers, markets = population.consumers, self.table.markets
-        if self.spec.agent_weights == "importance" and consumers.starts.any():
-            short = np.add.reduceat(consumers.weights, consumers.starts) <= np.bincount(markets.codes, self.shares)
-            if short.any():
-                raise InputError(
-                    f"The agents' weights sum to less than the shares in market {listing(markets.levels[short])}, so "
-                    "no utilities can match them. Check the weights."
-                )
-        return population

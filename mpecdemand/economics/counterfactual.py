@@ -180,15 +180,33 @@ def _by_firm(
     compared: tuple[Mask, Mask],
 ) -> pd.DataFrame:
     """Means over the solved markets, by each product's original firm. Prices are weighted by the original shares."""
-    old_firms = before.table.labels(before.problem.spec.firm).values
-    firms = np.where(places >= 0, old_firms.astype(object)[places], owners.values.astype(object))
+    old_firms = before.table.labels(before.problem.spec.firm)
+    as_old = old_firms.find(owners.levels)
+    newcomers = np.flatnonzero((as_old < 0) & (np.bincount(owners.codes, places < 0) > 0))
+    as_old[newcomers] = len(old_firms.levels) + np.arange(len(newcomers))
+    firms = np.where(places >= 0, old_firms.codes[places], as_old[owners.codes])
+    labels = old_firms.levels.append(owners.levels[newcomers]).rename(old_firms.levels.name)
+    n_markets = max(len(np.unique(after.table.markets.codes[compared[1]])), 1)
+
+    def mean(values: Array, new: bool) -> Array:
+        rows = compared[new]
+        return np.bincount((firms if new else old_firms.codes)[rows], values[rows], len(labels)) / n_markets
+
     weights = np.where(places >= 0, before.shares[places], 0)
-    old = pd.DataFrame({"share_before": before.shares, "profit_before": old_profits}, old_firms)[compared[0]]
-    spending = {"price_before": weights * before.prices[places], "price": weights * after.prices, "weight": weights}
-    new = pd.DataFrame({"share": after.shares, "profit": profits} | spending, pd.Index(list(firms)))[compared[1]]
-    table = new.groupby(level=0).sum().join(old.groupby(level=0).sum(), how="outer").fillna(0.0)
-    table[["price_before", "price"]] = table[["price_before", "price"]].div(table["weight"], axis=0)
-    totals = ["share_before", "share", "profit_before", "profit"]
-    table[totals] /= max(len(np.unique(after.table.markets.codes[compared[1]])), 1)
-    table["price_change_percent"] = 100 * (table["price"] / table["price_before"] - 1)
-    return table[["price_before", "price", "price_change_percent", *totals]].rename_axis(old_firms.name)
+    with np.errstate(invalid="ignore"):
+        old, new = (
+            mean(weights * prices, True) / mean(weights, True) for prices in (before.prices[places], after.prices)
+        )
+    table = pd.DataFrame(
+        {
+            "price_before": old,
+            "price": new,
+            "price_change_percent": 100 * (new / old - 1),
+            "share_before": mean(before.shares, False),
+            "share": mean(after.shares, True),
+            "profit_before": mean(old_profits, False),
+            "profit": mean(profits, True),
+        },
+        labels,
+    )
+    return table[table["share_before"] + table["share"] > 0]

@@ -13,7 +13,7 @@ from mpecdemand.kernel.factors import diagonal, factorise
 
 SETTLED, VERIFIED = 1e-13, 1e-9
 MOST_ROUNDS = 1000
-NEWTON_AFTER, NEWTON_WITHIN = 30, 1e-3
+NEWTON_WITHIN, ALTERNATE_AFTER = 0.1, 15
 LONGEST_STEP = 3.0  # In units of utility.
 
 
@@ -55,18 +55,21 @@ def _state(demand: Demand, game: Game, margins: Array, choices: Choices) -> tupl
 
 
 def _step(demand: Demand, game: Game, margins: Array, count: int, choices: Choices) -> Array:
-    """Morrow and Skerlos's fixed-point step, which avoids spurious roots. Slow markets finish with Newton's."""
+    """Morrow and Skerlos's fixed-point step, which avoids spurious roots. Newton's finishes what is close."""
     conditions, own_margins, free, residual = _state(demand, game, margins, choices)
     error = np.abs(residual).max(axis=1, keepdims=True)
     weighted = choices.probabilities * conditions.marginal * choices.block.weights / choices.tiers[0].scale
     sensitivity = np.where(free, weighted.sum(axis=2) / choices.divisor, -1)
     step = -residual / (sensitivity * conditions.retained)
-    if count >= NEWTON_AFTER and count % 2 and (error < NEWTON_WITHIN).any():
+    moving = error > SETTLED * (1 + count)
+    close = moving & (error < NEWTON_WITHIN)
+    # Should Newton's steps not settle it, most rounds go back to the fixed point.
+    if close.any() and (2 * close.sum() > moving.sum() if count < ALTERNATE_AFTER else count % 5 == 0):
         jacobian = conditions.jacobian(own_margins) / choices.divisor[..., None] * free[..., None] * free[:, None]
         diagonal(jacobian)[:] += ~free
-        step = np.where(error < NEWTON_WITHIN, -factorise(jacobian)(residual[..., None])[..., 0], step)
+        step = np.where(close, -factorise(jacobian)(residual[..., None])[..., 0], step)
     step /= np.maximum(np.abs(step * sensitivity).max(axis=1, keepdims=True) / LONGEST_STEP, 1)
-    moving = (error > SETTLED * (1 + count)) & np.isfinite(step).all(axis=1, keepdims=True)
+    moving &= np.isfinite(step).all(axis=1, keepdims=True)
     return np.where(moving & free, step, 0)
 
 

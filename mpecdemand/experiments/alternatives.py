@@ -53,7 +53,7 @@ def check_integration(fit: Results, sizes: Iterable[int] | None = None) -> pd.Da
     table.insert(0, "largest_move_in_std_errors", moves)
     table.insert(0, "objective", [other.objective for other in fits.values()])
     table.insert(0, "converged", [other.converged for other in fits.values()])
-    table.insert(0, "consumers", [other.problem.population.consumers.counts.max() for other in fits.values()])
+    table.insert(0, "consumers", [other.problem.population.counts.max() for other in fits.values()])
     if moves.max() > NOTABLE_MOVE:
         warn(f"With more nodes an estimate moves by {moves.max():.2g} standard errors. Use a larger rule.")
     return table.rename_axis("integration")

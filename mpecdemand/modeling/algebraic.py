@@ -38,7 +38,7 @@ def matrix_rows(matrix: Any, variables: np.ndarray) -> list[Any]:
 
 
 def require_small(problem: Problem) -> None:
-    cells = int(np.diff(problem.table.starts) @ problem.population.consumers.counts)
+    cells = int(np.diff(problem.table.starts) @ problem.population.counts)
     remedy = "Use fewer markets or nodes, or formulation='reduced'."
     if cells > MOST_CELLS:
         raise InputError(
@@ -65,7 +65,7 @@ def single_markets(problem: Problem) -> list[Block]:
     for block in problem.markets.blocks:
         for market in block.markets:
             one = block.select(block.markets == market)
-            j, i = int(one.present.sum()), problem.population.consumers.counts[market]
+            j, i = int(one.present.sum()), problem.population.counts[market]
             nests = one.nests and type(one.nests)(one.nests.codes[..., :j], one.nests.rho_index[..., :j])
             arrays = one.rows[:, :j], one.present[:, :j], one.x[:, :j], one.variables[..., :i], one.weights[..., :i]
             singles.append(Block(one.markets, *arrays, nests))

@@ -91,7 +91,7 @@ class DemandBlock:
 
     def _choose(self) -> str:
         """`full` saves the inner iterations, which pays only when consumers vastly outnumber pairs of products."""
-        sizes, consumers = np.diff(self.problem.table.starts), self.problem.population.consumers.counts
+        sizes, consumers = np.diff(self.problem.table.starts), self.problem.population.counts
         deep = sizes @ consumers > FULL_CONSUMERS_PER_PAIR * (sizes @ sizes) and sizes.sum() <= FULL_MOST_ROWS
         return "full" if deep and not isinstance(self.statistic, NonlinearStatistic) else "reduced"
 

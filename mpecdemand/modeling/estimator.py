@@ -28,6 +28,7 @@ from mpecdemand.results.results import Results
 from mpecdemand.solver.program import Program, active_objective
 
 MOST_HALVINGS = 12
+MANY_CONSTRAINTS = 50
 
 
 def sum_of_squares(variables: Any, weights: Array | None = None) -> Any:
@@ -84,6 +85,8 @@ class Estimator(ABC):
         return np.nan, f"The {self.method} criterion has no chi-squared distribution."
 
     def ipopt_options(self, warm: bool) -> dict[str, Any]:
+        if len(self.user_constraints()) > MANY_CONSTRAINTS:
+            return self.demand.ipopt_options() | {"mu_strategy": "adaptive", "mumps_pivot_order": 6}
         return self.demand.ipopt_options() | ({"mu_init": 1e-7, "bound_push": 1e-3} if warm else {"mu_init": 1e-3})
 
     def prepare(self) -> None:

@@ -8,7 +8,7 @@ from mpecdemand.errors import listing
 
 def describe_model(problem: Problem) -> dict[str, str]:
     """Summary lines that depend on the problem alone."""
-    details, counts = {}, problem.population.consumers.counts
+    details, counts = {}, problem.population.counts
     if problem.effects:
         details["Absorbed"] = ", ".join(f"{name} ({len(v.levels):,})" for name, v in problem.effects.dimensions.items())
     if problem.tastes.n_tastes:

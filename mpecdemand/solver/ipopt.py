@@ -32,6 +32,7 @@ WARM = {
     "warm_start_init_point": "yes",
     "mu_strategy": "monotone",
     "mu_init": 1e-11,
+    "tol": 1e-6,  # The start has passed our own test, which is relative where this one is absolute.
     **{f"warm_start_{name}": 1e-15 for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")},
     "warm_start_mult_bound_push": 1e-15,
 }

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core import Block, Constraint, Objective, value
 from pyomo.core.base.component import ActiveComponent
@@ -32,7 +33,8 @@ class Program:
         self.objective, self.exact_hessian = active_objective(model), exact_hessian
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         self._columns = Columns()
-        self._parts, self._boxes = self._read_rows(model, exact_hessian)
+        with PauseGC():
+            self._parts, self._boxes = self._read_rows(model, exact_hessian)
         self.n_rows = self._boxes[-1].rows.stop if self._boxes else 1 + len(self.constraints)
         factors = {id(component): factor for component, factor in (model.component("scaling_factor") or {}).items()}
         self._read_variables(factors)

@@ -12,7 +12,7 @@ from mpecdemand.estimators.bounds.inequalities import Inequalities
 from mpecdemand.kernel.implicit import MeanUtilities
 
 MOST_STEPS = 100
-SETTLED, LONGEST_STEP, TOUCHING = 1e-11, 2.0, 1e-6  # In utility.
+SETTLED, LONGEST_STEP, TOUCHING = 1e-8, 2.0, 1e-6  # In utility.
 
 
 class Descent:
@@ -37,7 +37,7 @@ class Descent:
         for _ in range(MOST_STEPS):
             step, criterion = self._step(point, violations), weights @ violations**2
             if np.abs(step / np.append(self.units, np.ones(len(step) - len(self.units)))).max() < SETTLED:
-                break
+                return point + step
             for _ in range(40):
                 try:
                     trial = self.violations(point + step)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Constraint, NonNegativeReals, Var
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
@@ -246,7 +247,7 @@ class Bounds(Estimator):
 
 def bounds_model(problem: Problem, **options: Any) -> Any:
     """The moment-inequality estimator as a Pyomo model. docs/reference.md lists the options."""
-    with block_threads():
+    with block_threads(), PauseGC():
         return add_constraints(Bounds(problem, options_of(BoundsOptions, options, "bounds")))
 
 
