@@ -1,6 +1,6 @@
 """Tables 1 to 4 of Moon, Shum and Weidner beside ours, and the coverage of the standard errors."""
 
-import tomllib
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 from common import print_table, run_study, study_arguments
 
 import mpecdemand as md
+from mpecdemand.cli.modelfile import ModelFile
 
 NAMES = ["sigma[x]", "beta[x]", "beta[const]"]
 # For (heteroskedastic, size): the biases, then the standard deviations, of the raw and the corrected estimates.
@@ -93,26 +94,28 @@ def coverage(misses: pd.Series, errors: pd.Series) -> dict[str, Any]:
     }
 
 
+@cache
+def car_fit(letter: str, weighting: str) -> md.Results:
+    model = ModelFile.read(str(Path(__file__).parents[1] / "models" / f"car_panel_{letter}.toml"))
+    fit = md.lsmd(model.problem, **model.options, weighting=weighting)
+    assert fit.converged
+    return fit
+
+
 def show_cars() -> None:
-    rows, fits = [], {}
+    rows = []
     for (letter, kind), paper in CARS.items():
-        if letter not in fits:
-            path = Path(__file__).parents[1] / "models" / f"car_panel_{letter}.toml"
-            content = tomllib.loads(path.read_text())
-            del content["estimate"]["method"]
-            fits[letter] = md.lsmd(
-                md.Problem(**content["problem"] | {"products": md.datasets.car_panel()}), **content["estimate"]
-            )
-        ours = fits[letter].tables["estimates"][kind]
-        cells = {f"`{name}`": f"{ours[name]:.2f} ({value:.2f})" for name, value in zip(CAR_NAMES, paper, strict=True)}
         rows.append(
             {
                 "specification": f"{letter.upper()}, {kind}",
-                **cells,
-                "converged": "yes" if fits[letter].converged else "NO",
+                "source": "paper",
+                **dict(zip(CAR_NAMES, paper, strict=True)),
             }
         )
-    print_table("Tables 3 and 4: ours (the paper's)", rows)
+        for weighting in ("printed", "projected") if letter in "ab" else ("printed",):
+            ours = car_fit(letter, weighting).tables["estimates"][kind][CAR_NAMES]
+            rows.append({"specification": "", "source": f"ours, {weighting}" if letter in "ab" else "ours", **ours})
+    print_table("Tables 3 and 4", rows)
 
 
 def main() -> None:

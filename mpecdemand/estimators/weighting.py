@@ -97,14 +97,15 @@ class Inference:
         slopes: Array,
         directions: Array,
         weights: Array | None = None,
+        efficient: bool = True,
     ) -> "Inference":
-        """`slopes` is the derivative of basis'residuals in the parameters; `weights` the whitener, if efficient."""
+        """`slopes` is the derivative of basis'residuals in the parameters; `weights` is a root of the weight matrix."""
         transform = np.eye(basis.shape[1]) if weights is None else weights
         sensitivity = Sensitivity.of(transform @ slopes, directions)
         spread = transform @ moment_covariance(basis, residuals, options.se, problem.clusters) @ transform.T
         cov, moments = sensitivity.covariance(spread), transform @ (residuals @ basis)
         statistic, df = float(moments @ moments), len(moments) - sensitivity.span.shape[1]
-        if weights is None:
+        if weights is None or not efficient:
             statistic, df = sensitivity.overidentification(moments, spread)
         if options.small_sample:
             spare = len(residuals) - sensitivity.span.shape[1] - problem.effects.count

@@ -56,6 +56,7 @@ class Estimator(ABC):
         self.refreshers: list[Callable[[], None]] = []
         self.quantities: dict[tuple[Any, ...], Any] = {}
         self.solved = False
+        self.new_criterion = True  # Set by `advance` when the next step deserves its own search from many starts.
         # A failed solve leaves the model somewhere useless, so the next one returns to where that one began.
         self.failed_at: list[float] | None = None
         self.last_start: Array = np.empty(0)

@@ -20,6 +20,7 @@ class Outcome:
     curvature: float = np.nan
     histories: list[list[Iteration]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    search_notes: list[str] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
@@ -29,5 +30,7 @@ class Outcome:
     def after(self, earlier: "Outcome") -> "Outcome":
         """This outcome, with the record of the solves before it."""
         self.histories[:0], self.notes[:0] = earlier.histories, earlier.notes
+        if "minima" not in self.tables:
+            self.search_notes = earlier.search_notes
         self.tables = earlier.tables | self.tables
         return self

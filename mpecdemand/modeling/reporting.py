@@ -25,7 +25,7 @@ class Report:
         self.converged = outcome.converged
         self.details, self.tables = describe_model(self.problem), dict(outcome.tables)
         self.statistics: dict[str, float] = {}
-        self.notes = list(outcome.notes)
+        self.notes = [*outcome.notes, *outcome.search_notes]
         self.delta = estimator.demand.solved_delta()
         point = outcome.point
         self.objective = self._criterion = estimator.criterion()

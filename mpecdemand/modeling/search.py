@@ -15,17 +15,20 @@ from mpecdemand.parallel.tasks import Workers
 from mpecdemand.solver.program import active_objective, objective_value
 
 SAME_MINIMUM = 1e-6
+SIZES = (10, 1, 3, 1)  # In utility, taken in turn.
 START_ITERATIONS = {"max_iter": 200}
 
 
 def starting_points(estimator: Estimator, count: int, seed: int) -> list[Array]:
-    """The current point, then random ones in which each taste parameter moves utility by about one."""
+    """The current point, then random ones in which each taste parameter moves utility by about 1, 3 or 10."""
     current, (lower, upper) = values_of(estimator.decision_variables()), limits_of(estimator.parameters)
-    points = [current]
+    points, problem = [current], estimator.problem
+    logarithmic = np.pad(problem.tastes.signs[problem.tastes.characteristic], (problem.n_beta, problem.tastes.n_rho))
     for number in range(1, count):
         generator, point = np.random.default_rng([seed, number]), current.copy()
         for p, parameter in enumerate(estimator.problem.parameters):
             draw = generator.standard_normal() * parameter.unit
+            draw *= 1 if logarithmic[p] else SIZES[number % len(SIZES)]
             if parameter.family == "beta":
                 continue
             if parameter.family == "mu":

@@ -13,6 +13,7 @@ from mpecdemand.modeling.estimator import estimator_of
 from mpecdemand.modeling.optimiser import Optimiser
 from mpecdemand.modeling.outcome import Outcome
 from mpecdemand.modeling.search import search
+from mpecdemand.modeling.settings import ModelOptions
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.progress import Progress
 from mpecdemand.results.results import Results
@@ -43,13 +44,9 @@ def solve(
         estimator.begin()
         optimiser = Optimiser(estimator, ipopt or {}, solver)
         if estimator.untouched and not estimator.solved:
-            approach(optimiser)
-        minima, notes = search(optimiser, options) if options.starts > 1 else (None, [])
-        with Progress(options.progress) as optimiser.progress:
-            outcome = _run_steps(optimiser, warm=estimator.solved or minima is not None)
-        outcome.notes += notes
-        if minima is not None:
-            outcome.tables["minima"] = minima
+            with Progress(options.progress) as optimiser.progress:
+                approach(optimiser)
+        outcome = _run_steps(optimiser, options)
         estimator.solved = outcome.converged
         results = estimator.results(outcome)
     for note in results.notes:
@@ -58,15 +55,28 @@ def solve(
     return results
 
 
-def _run_steps(optimiser: Optimiser, warm: bool) -> Outcome:
+def _run_step(optimiser: Optimiser, options: ModelOptions, warm: bool) -> Outcome:
+    estimator, minima, notes = optimiser.estimator, None, list[str]()
+    if options.starts > 1 and estimator.new_criterion:
+        minima, notes = search(optimiser, options)
+    estimator.new_criterion = False
+    with Progress(options.progress) as optimiser.progress:
+        outcome = optimiser.run(warm or minima is not None)
+    if minima is not None:
+        outcome.tables["minima"], outcome.search_notes = minima, notes
+    return outcome
+
+
+def _run_steps(optimiser: Optimiser, options: ModelOptions) -> Outcome:
     estimator = optimiser.estimator
     if estimator.failed_at is not None and estimator.failed_at == values_of(estimator.parameters).tolist():
         estimator.move_to(estimator.last_start)
     start = estimator.last_start = values_of(estimator.decision_variables())
     try:
-        outcome = optimiser.run(warm)
+        estimator.new_criterion = True
+        outcome = _run_step(optimiser, options, estimator.solved)
         while outcome.converged and estimator.advance():
-            outcome = optimiser.run(warm=True).after(outcome)
+            outcome = _run_step(optimiser, options, warm=True).after(outcome)
     except InversionError as error:
         markets = listing(estimator.problem.table.markets.levels[error.markets])
         raise InputError(

@@ -62,7 +62,7 @@ def bootstrap(regression: Regression, estimate: Estimate, options: FracOptions) 
     problem, fitter = regression.problem, regression.fitter
     theta, delta, xi = _exact(problem, MeanUtilities(problem.markets, regression.shares), estimate.admissible)
     errors = problem.effects.absorb(xi)
-    resample = _Resample(problem, options, theta, delta - errors, np.sort(errors))
+    resample = _Resample(problem, options, theta, delta - errors, np.sort(errors) - errors.mean())
     identity = hashlib.sha256(errors.astype(np.float32).tobytes() + str(recorded(options)).encode()).hexdigest
     draws = [draw for draw in options.run(resample, range(options.replications), "Bootstrap", identity) if draw]
     if not draws:

@@ -92,6 +92,7 @@ class Mpec(Estimator):
             self._weights, transform = None, np.eye(len(self.model.moments), self._basis.shape[1])
         else:
             return False
+        self.new_criterion = (self._optimal_rounds.count if self._optimal_rounds else self._steps.count - 1) == 1
         self.demand.restate(LinearStatistic(self._first.places, self._basis.T, transform))
         return True
 

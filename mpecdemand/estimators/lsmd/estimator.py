@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from mpecdemand.arrays import Array
 from mpecdemand.data.problem import Problem
-from mpecdemand.errors import NumericalError, require_count, require_flag
+from mpecdemand.errors import NumericalError, require_choice, require_count, require_flag
 from mpecdemand.estimators.lsmd.asymptotics import Projected, labelled_components, moment_biases
 from mpecdemand.estimators.lsmd.design import Design
 from mpecdemand.estimators.lsmd.panel import Panel
@@ -43,9 +43,11 @@ class LsmdOptions(ModelOptions, ErrorOptions):
     bias_correction: bool = False
     bandwidth: int = DEFAULT_BANDWIDTH
     bootstrap: int = 0
+    weighting: str = "printed"
 
     def check(self) -> None:
         super().check()
+        require_choice("weighting", self.weighting, ("projected", "printed"))
         require_flag("bias_correction", self.bias_correction)
         for name in ("factors", "bandwidth", "bootstrap"):
             require_count(name, getattr(self, name), 0)
@@ -90,6 +92,16 @@ class Lsmd(Estimator):
         first = len(upper) - self.design.n_gamma
         return upper[first:, first:]
 
+    def _factor_weights(self, projected: Projected) -> Array:
+        """As printed, (4.6) leaves the factors in z. It is optimal, as the paper claims, only with them taken out."""
+        if self.options.weighting == "projected" or not self.design.n_gamma:
+            return self._weights_from(projected.upper)
+        x, z = projected.basis[:, : -self.design.n_gamma], self.stages.columns[:, -self.design.n_gamma :]
+        return triangle(z - x @ (x.T @ z))
+
+    def _weigh(self, weights: Array) -> None:
+        self._weights, self.model.criterion.expr = weights, self._criterion(weights)
+
     def _criterion(self, weights: Array) -> Any:
         return quicksum(linear_sum(row, self._gamma) ** 2 for row in weights)
 
@@ -121,7 +133,7 @@ class Lsmd(Estimator):
         super().refresh()
 
     def begin(self) -> None:
-        self.model.criterion.expr = self._criterion(self._plain_weights)
+        self._weigh(self._plain_weights)
         self._reweighted, self.branch_changes, self.verified = False, 0, False
 
     def advance(self) -> bool:
@@ -130,10 +142,10 @@ class Lsmd(Estimator):
         if not self.verified:
             self.branch_changes += 1
             return self.branch_changes <= MOST_BRANCH_CHANGES
-        if self._reweighted or not self.options.factors or self.model.criterion() < 1e-14:
+        if self._reweighted or not self.options.factors or self.design.n_gamma < 2:
             return False
-        self._reweighted = True
-        self.model.criterion.expr = self._criterion(self._weights_from(self._projected().upper))
+        self._reweighted = self.new_criterion = True
+        self._weigh(self._factor_weights(self._projected()))
         return True
 
     def branch_is_global(self) -> bool:
@@ -151,9 +163,15 @@ class Lsmd(Estimator):
         return Projected.of(self.panel, self.stages.columns, self.design.names, self._spectrum())
 
     def chi_squared_unit(self) -> tuple[float, str]:
-        return float(
-            np.mean(self._spectrum().residual ** 2)
-        ), "This assumes homoskedastic errors, and ignores the bias."
+        variance, caveat = (
+            float(np.mean(self._spectrum().residual ** 2)),
+            "This assumes homoskedastic errors, and no bias.",
+        )
+        if self.design.n_gamma == 1:
+            return variance * (self._weights / self._weights_from(self._projected().upper)).item() ** 2, caveat
+        if self.options.factors and self.options.weighting == "printed":
+            return np.nan, "The criterion has a chi-squared distribution only with weighting='projected'."
+        return variance, caveat
 
     def _inference(self, directions: Array) -> tuple[Inference, Array, Array]:
         """The inference, the residuals, and what each bias term adds to the estimates."""
@@ -163,7 +181,9 @@ class Lsmd(Estimator):
         n_dummies = len(self.design.names) - self.design.n_gamma - len(self.design.inner)
         basis = projected.basis[:, n_dummies:]
         slopes = basis.T @ np.hstack([-problem.x, self.demand.utilities.jacobian(values_of(self.demand.theta))])
-        inference = Inference.of(problem, self.options, basis, residuals, slopes, directions)
+        weights, first = np.eye(len(slopes)), len(self.design.inner)
+        weights[first:, first:] = self._factor_weights(projected) @ np.linalg.inv(self._weights_from(projected.upper))
+        inference = Inference.of(problem, self.options, basis, residuals, slopes, directions, weights, efficient=False)
         biases = moment_biases(panel, self.stages.columns, spectrum, self.options.bandwidth)
         in_basis = solve_triangular(projected.upper, biases.T, trans="T")[n_dummies:]
         return inference, residuals, inference.influence.T @ basis @ in_basis
@@ -188,7 +208,8 @@ class Lsmd(Estimator):
         report.details |= {
             "Factors": f"{options.factors}, for {self.panel.n_products} products in {self.panel.n_markets} markets",
             "Estimates": used,
-            "Weighting": "equation 4.6" + (", with the factors of a first solve" if self._reweighted else ""),
+            "Weighting": f"equation 4.6, {options.weighting}"
+            + (", at a first solve's factors" if self._reweighted else ""),
             "Standard errors": describe_errors(problem, options.se, options.small_sample) + " (asymptotic)",
             "Instruments": describe_instruments(problem),
         }
