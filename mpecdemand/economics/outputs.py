@@ -1,6 +1,7 @@
 """The economic outputs of a fit, labelled with the user's own rows, products and markets."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,18 @@ from mpecdemand.economics import bertrand, substitution, welfare
 from mpecdemand.economics.alignment import numbers_on_rows, read_firms
 from mpecdemand.economics.bertrand import Ownership, ProfitWeights
 from mpecdemand.economics.counterfactual import Counterfactual, cost_warning, counterfactual
-from mpecdemand.economics.demand import Demand, market_codes
+from mpecdemand.economics.demand import Demand, Effect, market_codes
 from mpecdemand.errors import warn
+
+
+@dataclass(frozen=True)
+class MarketConsumers:
+    """One market's simulated consumers (columns) and products (rows). Utilities leave out the logit error."""
+
+    weights: pd.Series
+    utilities: pd.DataFrame
+    marginal_utilities: pd.DataFrame
+    probabilities: pd.DataFrame
 
 
 class Outputs(ABC):
@@ -55,6 +66,17 @@ class Outputs(ABC):
     def substitution(self, markets: list[object] | None = None, variable: str | None = None) -> pd.DataFrame:
         """Elasticities and diversion ratios in long form, with one row for each pair of products in a market."""
         return substitution.long_table(self.demand, self._variable(variable), markets)
+
+    def consumers(self, market: object, variable: str | None = None) -> MarketConsumers:
+        """The pieces of one market's demand, for building it into another model. Marginal utilities are of price."""
+        demand, codes = self.demand, market_codes(self.demand.table, [market])
+        (choices,) = demand.map(lambda choices: choices, demand.blocks_of(codes))
+        rows, count = choices.block.rows[0, choices.block.present[0]], demand.problem.population.counts[codes[0]]
+        marginal = demand.marginal(choices, Effect.of(demand.problem, demand.table, self._variable(variable)))
+        arrays = np.broadcast_arrays(choices.utilities(), marginal, choices.probabilities)
+        labels = substitution.product_labels(demand)[np.sort(rows)]
+        frames = (pd.DataFrame(array[0, np.argsort(rows), :count], labels) for array in arrays)
+        return MarketConsumers(pd.Series(choices.block.weights[0, 0, :count]), *frames)
 
     def costs(self, firms: Any = None, ownership: ProfitWeights | None = None) -> pd.Series:
         """The marginal costs at which the observed prices are a Bertrand equilibrium."""

@@ -14,6 +14,7 @@ from mpecdemand.kernel.markets import Markets, block_choices
 from mpecdemand.kernel.threads import map_blocks
 
 FAR_MOVE = 3.0  # A predicted change in delta past this is no better a start than the logit's closed form.
+WILD_MOVE = 200.0
 
 
 class InversionError(NumericalError):
@@ -78,6 +79,17 @@ class MeanUtilities:
             self._states, self._jacobian = [state for state, _ in outcomes], None
             self._delta = self.markets.stack([state.delta for state in self._states])
         return self._delta
+
+    def require_near(self, theta: Array) -> None:
+        """Refuse a solver's trial point so far from its last one that inverting there would only waste time."""
+        if self._anchors and not np.array_equal(theta, self._states[0].theta if self._states else None):
+            step = theta - self._anchors[0].theta
+            if any(
+                np.abs(anchor.directions @ step).max() > WILD_MOVE
+                for anchor in self._anchors
+                if anchor.directions is not None
+            ):
+                raise NumericalError("The step in the taste parameters is too long.")
 
     def jacobian(self, theta: Array) -> Array:
         """The derivative of delta in theta, as (products, parameters)."""

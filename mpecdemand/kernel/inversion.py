@@ -20,6 +20,7 @@ TOLERANCE = 2e-13
 LONGEST_STEP = 4.0
 NEWTON_STEPS, NEWTON_FACTORISATIONS, SLOW_RATE = 40, 5, 0.15
 DAMPED_STEPS = 80
+LARGEST_UTILITY = 1e6  # Past this, rounding is no excuse for a miss.
 SQUAREM_ROUNDS = 5000
 
 
@@ -133,9 +134,9 @@ def _damped_newton(choices: Choices, target: Target) -> tuple[Array, Mask]:
     damping = np.full((len(error), 1), 1e-3)
     for _ in range(DAMPED_STEPS):
         # Large utilities carry rounding errors of their own size into the log shares.
-        rounding = 8 * EPSILON * (1 + np.abs(choices.delta).max(axis=1))
+        rounding = 8 * EPSILON * (1 + np.fmin(np.abs(choices.delta).max(axis=1), LARGEST_UTILITY))
         moving = error > target.tolerance + rounding * 8
-        if not moving.any():
+        if not (moving & np.isfinite(potential)).any():
             break
         # A share that has underflowed, or is negative, still shows which way its delta must go.
         choices.shares = np.where(block.present, np.maximum(choices.shares, 1e-200), 0)

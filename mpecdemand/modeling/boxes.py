@@ -88,6 +88,7 @@ class ReducedBox(DenseBox):
         return np.hstack([-self.x, self.utilities.jacobian(self.theta)])
 
     def evaluate_outputs(self) -> Array:
+        self.utilities.require_near(self.theta)
         return self.statistic.value(self._xi())
 
     def jacobian(self) -> Array:

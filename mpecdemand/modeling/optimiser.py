@@ -5,18 +5,19 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from pyomo.core import Var
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.expr.visitor import identify_components
 
 from mpecdemand.arrays import Array, Indices
 from mpecdemand.errors import InputError, NumericalError
 from mpecdemand.modeling.estimator import Estimator
 from mpecdemand.modeling.outcome import Outcome
-from mpecdemand.modeling.variables import set_values, values_of
+from mpecdemand.modeling.variables import values_of
 from mpecdemand.progress import Progress
 from mpecdemand.solver import plugin
 from mpecdemand.solver.ipopt import LIMITS, Iteration, run_ipopt, wants_hessian
-from mpecdemand.solver.optimality import Point, estimate_multipliers
+from mpecdemand.solver.optimality import Point
+from mpecdemand.solver.others import run_other_solver
 from mpecdemand.solver.program import Program, active_objective
 
 QUASI_NEWTON = {
@@ -47,14 +48,24 @@ class Optimiser:
             return self._run_external()
         variables = estimator.decision_variables()
         start, first = values_of(variables), demand.formulation
-        outcome = self._descend(warm)
+        try:
+            outcome = self._descend(warm)
+        except NumericalError as error:
+            if not self.fall_back or not demand.switch():
+                raise
+            return self._try_other(start, first, str(error).rstrip("."), warm)
         stopped_by_user = outcome.status in LIMITS and any(name.startswith("max_") for name in self._own_options())
         if outcome.converged or stopped_by_user or not self.fall_back or not demand.switch():
             return outcome
-        estimator.move_to(start)
-        second = self._descend(warm).after(outcome)
-        second.notes.append(f"The {first} formulation failed ({outcome.status}), so {demand.formulation} was tried.")
-        return second
+        return self._try_other(start, first, outcome.status, warm).after(outcome)
+
+    def _try_other(self, start: Array, failed: str, reason: str, warm: bool) -> Outcome:
+        self.estimator.move_to(start)
+        outcome = self._descend(warm)
+        outcome.notes.append(
+            f"The {failed} formulation failed ({reason}), so {self.estimator.demand.formulation} was tried."
+        )
+        return outcome
 
     def _own_options(self) -> dict[str, Any]:
         return {**self.estimator.options.ipopt, **self.ipopt}
@@ -135,51 +146,14 @@ class Optimiser:
         )
 
     def _run_external(self) -> Outcome:
-        import pyomo.environ as pyo
-
-        estimator, model, solver = self.estimator, self.estimator.model, self.solver
-        if estimator.demand.formulation != "algebraic" and model.demand.component("box") is not None:
+        model = self.estimator.model
+        if any(True for _ in model.component_data_objects(ExternalGreyBoxBlock, active=True)):
             raise InputError(
                 "Other solvers cannot see inside a grey box. Build the model with formulation='algebraic'."
             )
-        name = solver if isinstance(solver, str) else getattr(solver, "name", type(solver).__name__)
-        if isinstance(solver, str):
-            if solver == "pounce":
-                _try_import("pyomo_pounce")
-            solver = pyo.SolverFactory(solver) if solver in pyo.SolverFactory else None
-        if solver is None or not solver.available(exception_flag=False):
-            raise InputError(f"The Pyomo solver '{name}' is not available. Install it, or pass a solver object.")
-        estimator.refresh()
-        objective, scale = active_objective(model), self._objective_scale()
-        original = objective.expr
-        try:
-            objective.expr = original * (scale or 1)
-            report = solver.solve(model, load_solutions=False, **({"options": dict(self.ipopt)} if self.ipopt else {}))
-        finally:
-            objective.expr = original
-        if len(report.solution) and str(report.solver.status) != "error":
-            model.solutions.load_from(report)
-        integers = [v for v in model.component_data_objects(Var) if not v.fixed and not v.is_continuous()]
-        set_values(integers, np.nan_to_num(values_of(integers)).round())
-        for variable in integers:
-            variable.fix()
-        try:
-            program = Program(model, objective_scale=scale)
-        finally:
-            for variable in integers:
-                variable.unfix()
-        point = Point.at(program, program.start, estimate_multipliers(program, program.start))
-        if point.optimal:
-            program.load((point := point.on_bounds()).x)
-        outcome = self._outcome(point, str(report.solver.termination_condition), str(name), [])
+        self.estimator.refresh()
+        name, status, point = run_other_solver(model, self.solver, self.ipopt, self._objective_scale())
+        outcome = self._outcome(point, status, name, [])
         if outcome.converged:
             self._check_curvature(outcome)
         return outcome
-
-
-def _try_import(module: str) -> None:
-    """Some solvers register with Pyomo only when their package is imported."""
-    import importlib.util
-
-    if importlib.util.find_spec(module):
-        importlib.import_module(module)

@@ -29,6 +29,11 @@ class Workers:
         if self.workers is not None:
             require_count("workers", self.workers)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A client cannot be copied, but its scheduler's address serves as well."""
+        scheduler = getattr(self.client, "scheduler", None)
+        return vars(self) | ({} if scheduler is None else {"client": scheduler.address})
+
     def run(
         self, function: Callable[[Any], Any], tasks: Iterable[Any], label: str, identity: Callable[[], str]
     ) -> list:
