@@ -50,7 +50,8 @@ TASTES = {
         BASE | {"sigma[prices]": 0.3, "rho[a]": 0.3, "rho[b]": 0.5},
     ),
 }
-INSTRUMENTS = "w + I(w**2) + I(x**2) + x:w + others(x) + others(w) + quadratic(x) + mates + nest_a:mates + x:mean_age + w:mean_age + w:poverty"
+INSTRUMENTS = "w + I(w**2) + I(x**2) + x:w + others(x) + others(w) + quadratic(x)"
+INSTRUMENTS += " + mates + nest_a:mates + x:mean_age + w:mean_age + w:poverty"
 
 
 def unbalanced_tables(seed=0, markets=40, most=12, agents=(12, 30)):

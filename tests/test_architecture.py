@@ -76,7 +76,7 @@ def test_each_layer_knows_only_its_own_libraries():
 
 
 def test_heavy_libraries_load_only_when_used():
-    code = "import sys, mpecdemand as md; md.frac(md.Problem(md.datasets.cars(), linear='prices', random='0 + prices')); print(*sys.modules)"
+    code = "import sys, mpecdemand as md; md.frac(md.simulate.dube_fox_su(draws=5).problem); print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"matplotlib", "distributed", "openpyxl", "rich", "pyomo", "cyipopt", "loky", "pyblp"}
 

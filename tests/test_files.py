@@ -45,6 +45,8 @@ def test_untidy_files_give_the_clean_answer(path):
         ("footnote.csv", r"line 6 \(starting 'Source"),
         ("unquoted_comma.csv", "line 3 .* has 5 cells under a header of 4"),
         ("repeated_header.csv", "2 columns named 'prices'"),
+        ("totals.csv", "last row of totals.csv starts with 'Total'"),
+        ("cyrillic_code_page.csv", "Save it as UTF-8"),
         ("spreadsheet_error.csv", "'#DIV/0!' is not a number"),
     ],
 )
@@ -79,6 +81,12 @@ def test_markets_typed_differently_in_the_two_tables(spell):
     )
     other = problem.replace(products=products, agents=agents.assign(market_ids=agents["market_ids"].map(spell)))
     np.testing.assert_array_equal(other.population.consumers.variables, problem.population.consumers.variables)
+
+
+def test_one_label_stays_one_through_stray_bytes_and_spaces():
+    with pytest.warns(md.EstimationWarning, match="Windows-1252"):
+        problem = problem_from(FILES / "pasted_together.csv")
+    assert list(problem.table.markets.levels) == ["São Tomé"]
 
 
 def test_markets_that_differ_only_in_leading_zeros_are_not_guessed():

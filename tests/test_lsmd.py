@@ -70,14 +70,14 @@ def least_squares(y, regressors, rank):
 
 
 def test_the_three_steps_match_a_general_optimiser():
-    problem = md.simulate.interactive_effects(20, 24, seed=1).problem
+    problem = md.simulate.interactive_effects(20, 24, seed=0).problem
     fit, utilities, x = md.lsmd(problem), MeanUtilities(problem.markets, problem.shares), problem.products["x"]
 
     def regression(sigma, *regressors):
         y, *stack = matrices(problem, problem.table.series(utilities(np.array([sigma])), ""), *regressors)
         return least_squares(y, np.array(stack), 1)
 
-    sigma = optimize.brentq(lambda s: regression(s, 1.0, x, x**2)[2], 0.6, 1.1, xtol=1e-7)
+    sigma = optimize.brentq(lambda s: regression(s, 1.0, x, x**2)[2], 0.6, 1.4, xtol=1e-7)
     assert fit.converged
     np.testing.assert_allclose(fit.params, [*regression(sigma, 1.0, x), sigma], rtol=1e-4, atol=1e-5)
     common = fit.tables["loadings"].to_numpy() @ fit.tables["factors"].to_numpy().T

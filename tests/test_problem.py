@@ -93,7 +93,8 @@ def test_formulas_run_no_code(term, tmp_path, monkeypatch):
 def test_formulas_agree_with_formulaic():
     import formulaic
 
-    formula = "1 + x + C(firm_ids) + nesting_ids + np.log(prices) + x:C(firm_ids) + I(w**2 / 3) + center(mates) + scale(poverty)"
+    formula = "1 + x + C(firm_ids) + nesting_ids + np.log(prices) + x:C(firm_ids)"
+    formula += " + I(w**2 / 3) + center(mates) + scale(poverty)"
     problem = build(linear=formula)
     expected = formulaic.model_matrix(formula, problem.products).rename(columns={"Intercept": "const"})
     ours = pd.DataFrame(problem.x, columns=[column.name for column in problem.linear_columns])

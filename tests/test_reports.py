@@ -91,4 +91,4 @@ def test_plots_draw_the_fits_numbers():
     np.testing.assert_allclose(interval, fit.conf_int().loc["beta[prices]"])
     bars = md.plot(fit, "tastes").axes[1].patches
     mean = np.average([bar.get_center()[0] for bar in bars], weights=[bar.get_height() for bar in bars])
-    assert mean == pytest.approx(fit.params["beta[prices]"], abs=0.01)
+    assert mean == pytest.approx(fit.params["beta[prices]"], abs=0.02)

@@ -82,7 +82,8 @@ def merger(arguments: argparse.Namespace) -> bool:
     totals.loc["producer surplus"] = by_firm[["profit_before", "profit"]].sum().to_numpy()
     totals["change"] = totals["after"] - totals["before"]
     count = len(outcome.by_market) - len(outcome.failed_markets)
-    heading = f"Merger of {'; '.join(' + '.join(group) for group in arguments.firms)}: means over {count} market(s), for each potential consumer"
+    deals = "; ".join(" + ".join(group) for group in arguments.firms)
+    heading = f"Merger of {deals}: means over {count} market(s), for each potential consumer"
     failed = [f"No equilibrium in market {listing(outcome.failed_markets, 20)}."] if outcome.failed_markets else []
     text = "\n\n".join([heading, Grid.of(by_firm).text(), Grid.of(totals).text(), *failed])
     content = {

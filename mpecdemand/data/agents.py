@@ -27,9 +27,13 @@ def build_population(
     """`nodes` are a saved fit's draws."""
     n_markets, n_nodes, demographics = len(products.markets.levels), tastes.n_nodes, tastes.demographics
     rule = Rule.of(spec.integration, n_nodes) if spec.integration is not None else None
-    if not n_nodes and not demographics:
-        agents = None
     own_nodes = agents is not None and rule is None and any(agents.has(f"nodes{k}") for k in range(n_nodes))
+    # Agents with no demographics or nodes in use add nothing, unless their weights are to go with paired draws.
+    pairing = n_nodes and agents is not None and rule is not None and rule.drawn and (np.diff(agents.starts) == rule.size).all()
+    if not (demographics or own_nodes or pairing):
+        agents = None
+    weights: Array
+    variables: Array
     if agents is None:
         counts, weights, variables = np.ones(n_markets, dtype=int), np.ones(n_markets), np.empty((0, n_markets))
     else:

@@ -39,11 +39,11 @@ def parse(text: str) -> ast.expr:
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"'{text}' is not valid arithmetic. Put a name with spaces between `backticks`.") from None
     for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
-        elif isinstance(node, ast.Call) and isinstance(function := node.func, ast.Attribute):
-            if isinstance(function.value, ast.Name) and function.value.id in ("np", "numpy"):
-                node.func = ast.Name(function.attr)
+        match node:
+            case ast.Name():
+                node.id = quoted.get(node.id, node.id)
+            case ast.Call(func=ast.Attribute(value=ast.Name(id="np" | "numpy"), attr=name)):
+                node.func = ast.Name(name)
     return tree
 
 

@@ -21,8 +21,8 @@ def balanced_rows(problem: Problem, needer: str) -> Indices:
         cells = ", ".join(f"product {products.levels[j]} in market {markets.levels[t]}" for j, t in missing[:5])
         raise InputError(
             f"{needer} needs a balanced panel, with every product in every market, but {len(missing):,} of "
-            f"{rows.size:,} cells are missing: {cells}{', ...' if len(missing) > 5 else ''}. Keep the products that are "
-            "always on sale, or merge products into groups with mpecdemand.aggregate."
+            f"{rows.size:,} cells are missing: {cells}{', ...' if len(missing) > 5 else ''}. Keep the products that "
+            "are always on sale, or merge products into groups with mpecdemand.aggregate."
         )
     return rows
 

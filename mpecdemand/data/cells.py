@@ -97,7 +97,7 @@ def to_labels(column: pd.Series) -> pd.Series:
     text = trimmed(column)
     if text.str.fullmatch(r"-?(?:0|[1-9]\d{0,17})(?:[.,]0)?").all():
         return text.str.replace(r"[.,]0$", "", regex=True).astype("int64")
-    return text.str.normalize("NFC").mask(text == "")
+    return text.str.normalize("NFC").str.replace("\u00a0", " ").mask(text == "")
 
 
 def label_text(label: object) -> str:

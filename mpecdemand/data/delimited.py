@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import itertools
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -25,12 +26,23 @@ def decode(raw: bytes, name: str) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        try:
-            text = raw.decode("cp1252" if encoding == "utf-8-sig" else encoding)
-        except UnicodeDecodeError:
-            raise InputError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.") from None
-        warn(f"{name} is not UTF-8, so it was read as Windows-1252. Save it as UTF-8 if its accents look wrong.")
+        text = _decode_western(raw, name, encoding)
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def _decode_western(raw: bytes, name: str, encoding: str) -> str:
+    """Read the bytes that are not UTF-8 as Windows-1252, so that a file pasted from both keeps its labels whole."""
+    refusal = InputError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    text = raw.decode("utf-8-sig", "surrogateescape")
+    # Western text has its accents one or two at a time. Runs of them are another alphabet's code page.
+    if encoding != "utf-8-sig" or re.search("[\udc80-\udcff][^\0-\x7f]{3}|[^\0-\x7f]{3}[\udc80-\udcff]", text):
+        raise refusal
+    try:
+        text = re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252"), text)
+    except UnicodeDecodeError:
+        raise refusal from None
+    warn(f"{name} is not UTF-8, so it was read as Windows-1252. Save it as UTF-8 if its accents look wrong.")
+    return text
 
 
 def find_header(rows: Sequence[Sequence[Any]], landmark: str) -> tuple[bool, int, int]:

@@ -12,6 +12,7 @@ from mpecdemand.data.cells import NotNumbers, decimal_marks, label_text, name_ke
 from mpecdemand.errors import InputError, listing, warn
 
 SAMPLE_ROWS = 500
+TOTALS = ("total", "totals", "grand total", "sum")
 
 
 def read_file(path: Path, market: str, identifiers: Collection[str]) -> pd.DataFrame:
@@ -62,6 +63,8 @@ def _interpret(cells: pd.DataFrame, separator: str, identifiers: set[str], name:
     for column in columns:
         filled |= column != ""
     columns = [column[filled].reset_index(drop=True) for column in columns]
+    if filled.any() and (last := next(c.iloc[-1] for c in columns if c.iloc[-1])).casefold().rstrip(":") in TOTALS:
+        raise InputError(f"The last row of {name} starts with '{last}'. Remove the totals from under the table.")
     labelled = [name_key(header) in identifiers for header in names]
     samples = [column.head(SAMPLE_ROWS) for column, label in zip(columns, labelled, strict=True) if not label]
     marks = decimal_marks(samples)

@@ -1,4 +1,4 @@
-"""Instruments that formulas can generate: sums over rivals, polynomials, and Gandhi and Houde's differentiation sets."""
+"""Instruments that formulas generate: sums over rivals, polynomials, and Gandhi and Houde's differentiation sets."""
 
 import ast
 import itertools

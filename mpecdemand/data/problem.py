@@ -199,7 +199,7 @@ class Problem:
             if (k := find_column(tastes.columns, column.name)) is not None and tastes.signs[k]:
                 self._lognormal_columns.append(column)
         self.linear_columns = [column for column in columns if column not in self._lognormal_columns]
-        for k in np.flatnonzero(tastes.signs):
+        for k in np.flatnonzero(tastes.signs).tolist():
             sign, name = "-" if tastes.signs[k] < 0 else "", tastes.columns[k].name
             self.notes.append(f"The whole coefficient of {name} is {sign}exp(mu + ...), so it has no beta.")
         self.x = formulas.evaluate(self.linear_columns, self.table)

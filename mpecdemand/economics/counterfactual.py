@@ -67,6 +67,7 @@ def counterfactual(
     spec = before.problem.spec
     old_owners = Ownership.of(before.table.labels(spec.firm), ownership_before)
     old_costs = implied_costs(before, old_owners)
+    places: Indices
     demand, places = before, np.arange(len(old_costs))
     if products is not None:
         demand, places = _changed_products(before, products)

@@ -133,6 +133,6 @@ class Demand:
 
 def market_codes(table: Table, labels: Sequence[object]) -> Indices:
     codes = table.markets.find(labels)
-    for missing in np.flatnonzero(codes < 0):
+    for missing in np.flatnonzero(codes < 0).tolist():
         raise InputError(f"There is no market {labels[missing]}. {suggestion(labels[missing], table.markets.levels)}")
     return codes

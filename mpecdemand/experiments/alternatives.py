@@ -25,16 +25,17 @@ NOTABLE_MOVE = 0.25  # Standard errors.
 def check_integration(fit: Results, sizes: Iterable[int] | None = None) -> pd.DataFrame:
     """Estimate again with larger integration rules. Each row has the estimates and their largest move.
 
-    By default a drawn rule grows 4 and 16 times, and a quadrature rule by about a half and then again. The agents'
-    own nodes are replaced by scrambled Sobol draws, several for each agent.
+    By default a drawn rule grows 4 and 16 times, and a quadrature rule by about a half and then again. With an agents
+    table the new draws are scrambled Sobol points, and a size counts them for each agent that has demographics.
     """
     problem, rule = fit.problem, fit.problem.population.rule
     if fit.method not in SOLVED or not problem.taste_model.n_nodes:
         raise InputError("Only an mpec, bounds or lsmd fit with random coefficients depends on integration nodes.")
     if fit.statistics["edited"]:
         raise InputError("This fit's model was edited after it was built, so it cannot be repeated from its options.")
-    crossed = problem.agent_table is not None and (rule is None or rule.drawn)
-    rule = Rule("sobol", 1) if crossed or rule is None else rule
+    if rule is None or (rule.drawn and problem.agent_table is not None):
+        population = problem.population
+        rule = Rule("sobol", int((population.repeats if problem.taste_model.demographics else population.counts).max()))
     if sizes is None:
         sizes = (
             [rule.size * 4, rule.size * 16] if rule.drawn else [rule.size + (rule.size + 1) // 2 * k for k in (1, 2)]

@@ -28,10 +28,8 @@ def diagnose(problem: Problem) -> Summary:
         "Counts": f"{len(problem.instruments.names)} instruments for {len(problem.parameters)} parameters",
     }
     notes = [*problem.notes, *problem.instruments.notes]
-    if (outside < SMALL_OUTSIDE).any():
-        notes.append(
-            f"The outside share is under 1% in market {listing(markets.levels[outside < SMALL_OUTSIDE])}. Check the market size."
-        )
+    if len(crowded := markets.levels[outside < SMALL_OUTSIDE]):
+        notes.append(f"The outside share is under 1% in market {listing(crowded)}. Check the market size.")
     columns = _columns(problem)
     grids = {"Columns": Grid.of(columns)}
     size = np.hypot(columns["mean"], columns["std"])

@@ -56,7 +56,7 @@ class MeanUtilities:
         """Drop the warm start, so that what follows does not depend on what came before."""
         self._states: list[_State] = []
         self._anchors: list[_State] = []
-        self._delta = np.empty(0)
+        self._delta: Array = np.empty(0)
         self._jacobian: Array | None = None
 
     def suggest(self, theta: Array, delta: Array) -> None:
@@ -66,7 +66,7 @@ class MeanUtilities:
             self._anchors.append(_State(theta, block.gather(delta), directions=np.zeros((1, 1, len(theta)))))
 
     def __call__(self, theta: Array) -> Array:
-        if not (self._states and np.array_equal(theta, self._states[0].theta)):
+        if not self._is_at(theta):
             theta = np.array(theta, dtype=float)
             if (theta[self.markets.tastes.n_tastes :] >= 1).any():
                 raise NumericalError("A nesting parameter of one or more gives no shares.")
@@ -82,7 +82,7 @@ class MeanUtilities:
 
     def require_near(self, theta: Array) -> None:
         """Refuse a solver's trial point so far from its last one that inverting there would only waste time."""
-        if self._anchors and not np.array_equal(theta, self._states[0].theta if self._states else None):
+        if self._anchors and not self._is_at(theta):
             step = theta - self._anchors[0].theta
             if any(
                 np.abs(anchor.directions @ step).max() > WILD_MOVE
@@ -126,6 +126,9 @@ class MeanUtilities:
         """The largest error in log shares, computed afresh."""
         with np.errstate(all="ignore"):
             return float(np.abs(np.log(self.markets.shares(theta, delta) / self.shares)).max())
+
+    def _is_at(self, theta: Array) -> bool:
+        return bool(self._states) and np.array_equal(theta, self._states[0].theta)
 
     def _invert(self, b: int, theta: Array) -> tuple[_State, Indices]:
         target, tastes = self._targets[b], self.markets.tastes

@@ -23,7 +23,7 @@ FULL_CONSUMERS_PER_PAIR, FULL_MOST_ROWS = 1000, 300
 
 
 class DemandBlock:
-    """Holds the Python side of the block. With no tastes to estimate and a linear statistic, it is plain linear rows."""
+    """The Python side of the block. With no tastes to estimate and a linear statistic, it is plain linear rows."""
 
     def __init__(
         self, model: Any, parameters: list[Any], problem: Problem, shares: Array, options: ModelOptions

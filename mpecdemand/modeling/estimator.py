@@ -146,8 +146,8 @@ class Estimator(ABC):
             except InversionError as error:
                 if halvings == MOST_HALVINGS or not shrinkable:
                     raise InputError(
-                        f"The shares of market {listing(problem.table.markets.levels[error.markets])} cannot be matched "
-                        "at the starting or fixed values. Give smaller taste parameters, or more nodes."
+                        f"The shares of market {listing(problem.table.markets.levels[error.markets])} cannot be "
+                        "matched at the starting or fixed values. Give smaller taste parameters, or more nodes."
                     ) from None
                 values[shrinkable] /= 2
         self.fit_linear([p for p in self.demand.statistic.places if p not in given])
@@ -233,7 +233,7 @@ class Estimator(ABC):
             population.variables,
             population.weights,
         ):
-            digest.update(np.ascontiguousarray(array))
+            digest.update(np.ascontiguousarray(array).data)
         settings = {key: value for key, value in recorded(self.options).items() if key not in ("starts", "bootstrap")}
         additions = [f"{c.body.to_string(compute_values=True)} {c.lb} {c.ub}" for c in self.user_constraints()]
         objectives = [

@@ -32,6 +32,7 @@ def replicate(report: Report, replication: Callable[[int], Array | None], count:
     report.tables["bootstrap"] = draws
     report.statistics |= {"bootstrap_replications": count, "bootstrap_failures": len(failed)}
     report.details["Standard errors"] = f"bootstrap {kind}: {count} replications, {len(failed)} failed"
+    report.notes.append("The intervals are basic bootstrap intervals, while t and p take the estimates as normal.")
     if failed:
         report.notes.append(f"Bootstrap replications failed and are left out of the errors: {listing(failed)}.")
     report.directions()  # Flags the parameters that constraints hold still.

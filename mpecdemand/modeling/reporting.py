@@ -105,6 +105,7 @@ class Report:
         elif not outcome.converged:
             advice = "" if outcome.status == "infeasible" else " Try more starts, other starting values, or bounds."
             self.notes.insert(0, f"NOT CONVERGED ({outcome.status}). These numbers are not estimates.{advice}")
+        point = outcome.point
         bounded = [f"{name} ({flag.split()[1]})" for name, flag in self.flags.items() if flag.endswith("bound")]
         counts = " + ".join(map(str, outcome.iterations[:8])) + (" + ..." if len(outcome.iterations) > 8 else "")
         curvature = "" if np.isnan(outcome.curvature) else f", least curvature {outcome.curvature:.2g}"
@@ -112,7 +113,7 @@ class Report:
             "Solver": f"{outcome.solver}, {estimator.demand.formulation} formulation: {outcome.status}",
             "Iterations": counts or "not reported",
             "Largest share residual": f"{residual:.1e} (in logarithms)",
-            "Optimality": f"infeasibility {outcome.point.violation:.1e}, gradient {outcome.point.stationarity:.1e}{curvature}",
+            "Optimality": f"infeasibility {point.violation:.1e}, gradient {point.stationarity:.1e}{curvature}",
             "Active bounds": listing(bounded, 20) or "none",
         }
         self.statistics |= {
@@ -120,8 +121,8 @@ class Report:
             "edited": float(estimator.was_edited()),
             "iterations": sum(outcome.iterations),
             "share_residual": residual,
-            "infeasibility": outcome.point.violation,
-            "stationarity": outcome.point.stationarity,
+            "infeasibility": point.violation,
+            "stationarity": point.stationarity,
             "least_curvature": outcome.curvature,
         }
         steps = [

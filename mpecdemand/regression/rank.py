@@ -1,5 +1,7 @@
 """Orthonormal bases, and finding the columns that add nothing to one."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import blas
 
@@ -15,8 +17,8 @@ def lengths(matrix: Array) -> Array:
 
 def triangle(matrix: Array) -> Array:
     """The R of a QR decomposition, in chunks that fit in cache."""
-    pieces = [np.linalg.qr(matrix[start : start + CHUNK_ROWS], mode="r") for start in range(0, len(matrix), CHUNK_ROWS)]
-    return pieces[0] if len(pieces) == 1 else np.linalg.qr(np.vstack(pieces), mode="r")
+    pieces: list[Any] = [np.linalg.qr(matrix[a : a + CHUNK_ROWS], mode="r") for a in range(0, len(matrix), CHUNK_ROWS)]
+    return np.asarray(pieces[0] if len(pieces) == 1 else np.linalg.qr(np.vstack(pieces), mode="r"))
 
 
 def dependent_columns(matrix: Array, sizes: Array | None = None, tolerance: float = DEPENDENT) -> dict[int, list[int]]:

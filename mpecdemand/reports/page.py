@@ -47,7 +47,6 @@ def report(fit: Results, path: str | os.PathLike[str]) -> None:
     head = (
         f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{TITLES[fit.method]}</title>'
     )
+    page = f'<html lang="en"><head>{head}<style>{STYLE}</style></head><body>{"".join(parts)}</body></html>'
     with atomically(path) as file:
-        file.write(
-            f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head><body>{"".join(parts)}</body></html>\n'.encode()
-        )
+        file.write(f"<!doctype html>\n{page}\n".encode())

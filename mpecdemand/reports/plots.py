@@ -85,7 +85,7 @@ def _tastes(fit: Results, market: object) -> Any:
     for k, (panel, column, draws) in enumerate(zip(axes, columns, _coefficient_draws(fit, tastes), strict=True)):
         name = f"beta[{column.name}]"
         draws = draws + (0 if tastes.signs[k] else fit.params.get(name, 0.0))
-        low, high = np.quantile(draws, [0.002, 0.998])
+        low, high = np.quantile(draws, [0.01, 0.99])
         if high > low:
             panel.hist(draws, 60, (low, high), density=True, color=BLUE)
         else:
@@ -94,7 +94,7 @@ def _tastes(fit: Results, market: object) -> Any:
             _text(column.name) + ("" if name in fit.params or tastes.signs[k] else " (less its mean)"), fontsize=10
         )
         panel.set_yticks([])
-    figure.suptitle("Distribution of each random coefficient")
+    figure.suptitle("Each random coefficient, from its 1st to its 99th percentile")
     return figure
 
 
@@ -182,7 +182,7 @@ def available_plots(fit: Results) -> list[str]:
         "estimates": True,
         "tastes": bool(problem.tastes.n_tastes),
         "elasticities": problem.uses(problem.spec.price),
-        "progress": len(fit.tables.get("iterations", ())) > 1,
+        "progress": fit.statistics.get("iterations", 0) > 0,
         "bounds": fit.method == "bounds",
         "factors": fit.method == "lsmd" and fit.options["factors"] > 0,
     }
@@ -190,7 +190,7 @@ def available_plots(fit: Results) -> list[str]:
 
 
 def plot(fit: Results, kind: str = "estimates", market: object = None) -> Any:
-    """Draw "estimates", "tastes", "elasticities" (in `market`, by default the last), "progress", "bounds" or "factors"."""
+    """Draw estimates, tastes, elasticities (in `market`, by default the last), progress, bounds or factors."""
     require_choice("kind", kind, PLOTS)
     if kind not in (available := available_plots(fit)):
         raise InputError(f"This fit has nothing to draw as '{kind}'. It has: {', '.join(available)}.")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mpecdemand.data.instruments import PREFIX
 from mpecdemand.data.problem import Problem
 from mpecdemand.errors import listing
 
@@ -19,8 +20,11 @@ def describe_model(problem: Problem) -> dict[str, str]:
 
 def describe_instruments(problem: Problem) -> str:
     instruments = problem.instruments
-    parts = [("exogenous terms", instruments.names[: instruments.n_included]), ("excluded", instruments.excluded)]
-    return "; ".join(f"{len(names)} {kind} ({listing(names, 12)})" for kind, names in parts if names)
+    included, excluded = instruments.names[: instruments.n_included], instruments.excluded
+    numbered = len(excluded) > 2 and all(name.startswith(PREFIX) for name in excluded)
+    parts = [f"{len(included)} from linear ({listing(included, 12)})"] if included else []
+    names = f"{excluded[0]} to {excluded[-1]}" if numbered else listing(excluded, 20)
+    return "; ".join(parts + ([f"{len(excluded)} excluded ({names})"] if excluded else []))
 
 
 def describe_errors(problem: Problem, kind: str, small_sample: bool = False) -> str:

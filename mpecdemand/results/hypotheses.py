@@ -71,7 +71,7 @@ def wald_test(params: pd.Series, cov: pd.DataFrame, restrictions: Sequence[str])
     sizes = np.sqrt(np.diag(spread))
     if not sizes.all() or np.linalg.matrix_rank(spread / np.outer(sizes, sizes), rtol=1e-12) < len(gaps):
         raise InputError("The restrictions repeat each other or the model's own constraints. Remove the redundant one.")
-    return ChiSquaredTest.of("Wald test", gaps @ np.linalg.solve(spread, gaps), len(gaps))
+    return ChiSquaredTest.of("Wald test", float(gaps @ np.linalg.solve(spread, gaps)), len(gaps))
 
 
 def _curve(tree: ast.expr, params: pd.Series, variable: str) -> Curve:

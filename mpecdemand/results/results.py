@@ -255,7 +255,8 @@ def load(path: str | os.PathLike[str]) -> Results:
             raise TypeError("its tables are missing")
         values["problem"] = Problem.restore(**values["problem"])
         values["params"], values["rows"] = values["params"]["params"], RowValues(**values["rows"])
-        return Results(**values | {"shadow_prices": ShadowPrices(values["shadow_prices"])})
+        values["shadow_prices"] = ShadowPrices(values["shadow_prices"])
+        return Results(**values)
     except (KeyError, TypeError, AttributeError) as error:
         raise archive.damaged(path, error) from None
 

@@ -22,9 +22,9 @@ class Summary(str):
             lines += ["", *filter(None, [heading]), grid.text()]
         lines += ["", *(_wrap(note, "* ") for note in notes)] if notes else []
         summary = cls("\n".join(lines))
+        left = 'style="text-align:left"'
         facts = "".join(
-            f'<tr><th style="text-align:left">{html.escape(k)}</th><td style="text-align:left">{html.escape(v)}</td></tr>'
-            for k, v in details.items()
+            f"<tr><th {left}>{html.escape(k)}</th><td {left}>{html.escape(v)}</td></tr>" for k, v in details.items()
         )
         tables = "".join((f"<h4>{html.escape(h)}</h4>" if h else "") + grid.html() for h, grid in grids.items())
         items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)

@@ -94,7 +94,7 @@ class Program:
         lower[own] = np.nan_to_num(self._row_bounds[0, own], nan=-np.inf)
         upper[own] = np.nan_to_num(self._row_bounds[1, own], nan=np.inf)
         for crossed in np.flatnonzero(lower > upper):
-            raise InputError(f"The lower bound of '{self.row_name(crossed)}' is above its upper bound.")
+            raise InputError(f"The lower bound of '{self.row_name(int(crossed))}' is above its upper bound.")
         self.row_scale = np.ones(self.n_rows)
         if self.constraints:
             # IPOPT moves a start off its bounds, where a logarithm or a root may have no derivative.

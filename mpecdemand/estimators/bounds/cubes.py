@@ -40,7 +40,7 @@ class Cubes:
         return self
 
     def describe(self, problem: Problem, chosen: Indices) -> pd.DataFrame:
-        """Where these cubes lie: the grid r, the cell (1 to 2r) of each whitened instrument, and the discrete values."""
+        """Where these cubes lie: the grid r, each whitened instrument's cell (1 to 2r), and the discrete values."""
         rows, r = self.example[chosen], self.r[chosen]
         columns: dict[str, Any] = {"r": r}
         columns |= {
@@ -55,7 +55,7 @@ class Cubes:
 def build_cubes(problem: Problem, continuous: Names, discrete: Names, r_max: int | None) -> Cubes:
     table, n = problem.table, len(problem.table)
     names, values, discrete_names = _instruments(problem, continuous, discrete)
-    groups = np.zeros(n, dtype=np.int64)
+    groups: Indices = np.zeros(n, dtype=np.int64)
     for name in discrete_names:
         groups = table.labels(name).within(groups)
     n_groups, dimensions = int(groups.max()) + 1, len(names)
@@ -73,7 +73,8 @@ def build_cubes(problem: Problem, continuous: Names, discrete: Names, r_max: int
         fits = int((totals <= MOST_CUBES).sum())
         raise InputError(
             f"r_max={r_max} with {dimensions} continuous instrument(s) and {n_groups:,} discrete values could occupy "
-            f"{totals[-1]:,.0f} cubes, past the limit of {MOST_CUBES:,}. Use {f'r_max={fits} or ' if fits else ''}fewer instruments."
+            f"{totals[-1]:,.0f} cubes, past the limit of {MOST_CUBES:,}. "
+            f"Use {f'r_max={fits} or ' if fits else ''}fewer instruments."
         )
     require_memory(40.0 * n * len(totals), f"The cubes of {n:,} rows", "Use a smaller r_max.")
     unit_values = _to_unit_cube(names, values)
@@ -81,7 +82,7 @@ def build_cubes(problem: Problem, continuous: Names, discrete: Names, r_max: int
     grids = np.arange(1, len(totals) + 1)
     weights = (100.0 + grids) ** -2 / ((100.0 + grids) ** -2).sum() / (2.0 * grids) ** dimensions / n_groups
     codes = np.empty((n, len(grids)), dtype=np.int32)
-    sizes = []
+    sizes: list[int] = []
     for r in grids:
         cells = groups
         for z in unit_values.T:

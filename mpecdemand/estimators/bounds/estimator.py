@@ -185,7 +185,7 @@ class Bounds(Estimator):
     @property
     def _settled(self) -> bool:
         return len(self.path) > 1 and bool(
-            (np.abs(np.subtract(*self.path[-2:])[2:]) <= SETTLED * self.problem.units).all()
+            (np.abs(np.diff(self.path[-2:], axis=0)[0, 2:]) <= SETTLED * self.problem.units).all()
         )
 
     def results(self, outcome: Outcome) -> Results:
@@ -205,6 +205,7 @@ class Bounds(Estimator):
             if names
         ]
         report.details |= {
+            "Start": "FRAC on Laplace shares, then Newton steps on the violated cubes",
             "Zero shares": f"{zeros:.1%} of rows",
             "Instruments": "; ".join([*spans, f"r_max {cubes.r_max}"]),
             "Cubes": f"{len(weights):,} occupied, {len(binding):,} binding",

@@ -29,7 +29,7 @@ class Projected:
 
 
 def labelled_components(panel: Panel, spectrum: Spectrum) -> tuple[Array, Array]:
-    """Loadings (products, R) and factors (markets, R), with factors of unit mean square and a positive largest value."""
+    """Loadings (products, R) and factors (markets, R), each factor of unit mean square and with its peak positive."""
     left, right = spectrum.components
     if panel.transposed:
         sizes = lengths(left)

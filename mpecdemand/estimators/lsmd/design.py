@@ -70,7 +70,7 @@ def _dummies(panel: Panel) -> tuple[Array, list[str]]:
     names = [f"{name}[{level}]" for name, labels in panel.other_effects.items() for level in labels.levels]
     if len(names) > MOST_DUMMIES:
         raise InputError(
-            f"Beside factors, effects other than product and market enter as dummies, and {listing(panel.other_effects)} "
+            f"Effects other than product and market enter lsmd as dummies, and {listing(panel.other_effects)} "
             f"has {len(names):,}, past the limit of {MOST_DUMMIES}. Absorb product or market effects instead."
         )
     if not names:
