@@ -182,6 +182,17 @@ def test_absorbing_equals_dummies(absorb):
     np.testing.assert_allclose(absorbed.std_errors, dummies.std_errors[absorbed.params.index], rtol=1e-6)
 
 
+def test_data_without_errors_give_the_true_parameters():
+    simulation = simulated("demographics")
+    fit = md.mpec(
+        md.simulate.custom(
+            simulation.products, simulation.truth, agents=simulation.agents, **simulation.arguments
+        ).problem
+    )
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, simulation.truth, rtol=1e-8)
+
+
 def test_a_model_needs_no_price():
     problem = md.simulate.interactive_effects(20, 10).problem
     fit = md.mpec(problem)

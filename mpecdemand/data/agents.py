@@ -29,7 +29,13 @@ def build_population(
     rule = Rule.of(spec.integration, n_nodes) if spec.integration is not None else None
     own_nodes = agents is not None and rule is None and any(agents.has(f"nodes{k}") for k in range(n_nodes))
     # Agents with no demographics or nodes in use add nothing, unless their weights are to go with paired draws.
-    pairing = n_nodes and agents is not None and rule is not None and rule.drawn and (np.diff(agents.starts) == rule.size).all()
+    pairing = (
+        n_nodes
+        and agents is not None
+        and rule is not None
+        and rule.drawn
+        and (np.diff(agents.starts) == rule.size).all()
+    )
     if not (demographics or own_nodes or pairing):
         agents = None
     weights: Array

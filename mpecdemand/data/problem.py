@@ -28,6 +28,13 @@ from mpecdemand.regression.rank import dependent_columns, lengths, triangle
 Terms = str | Sequence[str]
 
 
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"Estimators take a Problem, not a {type(problem).__name__}. Make one with Problem(table, linear=...)."
+        )
+
+
 class Problem:
     """A demand model on tables of products and, optionally, agents.
 

@@ -11,6 +11,7 @@ from mpecdemand.regression.covariance import KINDS, Sensitivity, moment_covarian
 
 MOST_ROUNDS = 200
 SETTLED = 1e-7
+EXACT_FIT = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +68,8 @@ class Rounds:
 
 
 def efficient_weights(problem: Problem, basis: Array, residuals: Array, kind: str) -> Array:
+    if np.abs(residuals).max() < EXACT_FIT:  # Rounding errors have no covariance worth weighting by.
+        return np.eye(basis.shape[1])
     return whitener(moment_covariance(basis, residuals, kind, problem.clusters, centred=True), kind)
 
 

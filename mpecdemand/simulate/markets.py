@@ -63,7 +63,9 @@ def custom(
     frame = table.frame.assign(**{sales: 0.0})
     if costs is not None:
         costs = numbers_on_rows(costs, table, "costs")
-        frame[price] = table.series(costs, price).array
+        # Bertrand's first guess is ragged, since costs alone may be collinear with the characteristics.
+        ragged = 1 + (competition != "competitive") * 0.01 * np.sin(np.arange(len(table))) ** 2
+        frame[price] = table.series(costs * ragged + (ragged - 1) * (costs == 0), price).array
     draft = Problem(frame, agents, **arguments)
     values = _in_order(draft, params)
     demand = Demand.fitted(draft, values, draft.x @ values[: draft.n_beta] + numbers_on_rows(xi, table, "xi"))

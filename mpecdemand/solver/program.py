@@ -181,7 +181,10 @@ class Program:
     def _require_finite(self, numbers: Array, rows: Indices, what: str) -> None:
         finite = np.isfinite(numbers)
         if not finite.all():
-            raise NumericalError(f"'{self.row_name(rows[np.argmin(finite)])}' has no finite {what} at this point.")
+            name = self.row_name(rows[np.argmin(finite)])
+            raise NumericalError(
+                f"'{name}' has no finite {what} at this point. Start or bound its variables where it has."
+            )
 
 
 def active_objective(model: Any) -> Any:

@@ -10,7 +10,7 @@ from pyomo.core import Constraint, NonNegativeReals, Var
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
+from mpecdemand.data.problem import Problem, require_problem
 from mpecdemand.errors import InputError, require_count
 from mpecdemand.estimators.bounds import identified, resampling
 from mpecdemand.estimators.bounds.cubes import Names, build_cubes
@@ -248,6 +248,7 @@ class Bounds(Estimator):
 
 def bounds_model(problem: Problem, **options: Any) -> Any:
     """The moment-inequality estimator as a Pyomo model. docs/reference.md lists the options."""
+    require_problem(problem)
     with block_threads(), PauseGC():
         return add_constraints(Bounds(problem, options_of(BoundsOptions, options, "bounds")))
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.data.problem import Problem
+from mpecdemand.data.problem import Problem, require_problem
 from mpecdemand.errors import listing, warn
 from mpecdemand.estimators.frac import corrections
 from mpecdemand.estimators.frac.regression import Regression
@@ -21,6 +21,7 @@ WEIGHTINGS = {"2sls": "2SLS", "3sls": "3SLS across products", "cragg": "Cragg's 
 
 def frac(problem: Problem, **options: Any) -> Results:
     """Estimate the means and moments of tastes by FRAC. docs/reference.md lists the options."""
+    require_problem(problem)
     settings = options_of(FracOptions, options, "frac")
     settings.check()
     problem.require_positive_shares()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.approximation.terms import Equation, stack
-from mpecdemand.data.problem import Problem
+from mpecdemand.data.problem import Problem, require_problem
 from mpecdemand.errors import InputError, listing, warn
 from mpecdemand.estimators.weighting import GmmOptions, Inference, Rounds, describe_weights, efficient_weights
 from mpecdemand.options import options_of, recorded
@@ -25,6 +25,7 @@ def logit(problem: Problem, **options: Any) -> Results:
 
     Options: `steps`, `weighting`, `se` and `small_sample`.
     """
+    require_problem(problem)
     settings = options_of(LogitOptions, options, "logit")
     settings.check()
     notes = []

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo.core import Var
 
 from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
+from mpecdemand.data.problem import Problem, require_problem
 from mpecdemand.errors import InputError
 from mpecdemand.estimators.gmm import optimal
 from mpecdemand.estimators.weighting import (
@@ -130,6 +130,7 @@ class Mpec(Estimator):
 
 def mpec_model(problem: Problem, **options: Any) -> Any:
     """The MPEC GMM estimator as a Pyomo model, started from FRAC. docs/reference.md lists the options."""
+    require_problem(problem)
     settings = options_of(MpecOptions, options, "mpec")
     settings.check()
     with block_threads():

@@ -9,7 +9,7 @@ from pyomo.core import Constraint, Var, quicksum
 from scipy.linalg import solve_triangular
 
 from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
+from mpecdemand.data.problem import Problem, require_problem
 from mpecdemand.errors import NumericalError, require_choice, require_count, require_flag
 from mpecdemand.estimators.lsmd.asymptotics import Projected, labelled_components, moment_biases
 from mpecdemand.estimators.lsmd.design import Design
@@ -275,6 +275,7 @@ class _Replication:
 
 def lsmd_model(problem: Problem, **options: Any) -> Any:
     """The LS-MD estimator as a Pyomo model, started from FRAC with factors. docs/reference.md lists the options."""
+    require_problem(problem)
     settings = options_of(LsmdOptions, options, "lsmd")
     settings.check()
     with block_threads():
