@@ -8,6 +8,21 @@ from mpecdemand.errors import InputError, suggestion
 
 Options = TypeVar("Options")
 
+RUNNING = ("workers", "client", "checkpoint", "progress")
+IPOPT_FILES = ("output_file", "option_file_name", "hsllib", "pardisolib")
+
+
+def names_a_file(ipopt_option: str) -> bool:
+    return ipopt_option.lower().rpartition(".")[2] in IPOPT_FILES
+
+
+def without_outside_reach(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A saved fit's options are used again, so they must not name files, libraries or hosts."""
+    kept = {key: value for key, value in options.items() if key not in RUNNING}
+    if "ipopt" in kept:
+        kept["ipopt"] = {key: value for key, value in kept["ipopt"].items() if not names_a_file(key)}
+    return kept
+
 
 def options_of(kind: type[Options], given: Mapping[str, Any], owner: str) -> Options:
     known = [field.name for field in fields(kind)]  # type: ignore[arg-type]
@@ -26,5 +41,4 @@ def recorded(options: Any) -> dict[str, Any]:
             return [plain(item) for item in value]
         return value.tolist() if hasattr(value, "tolist") else value
 
-    skipped = ("workers", "client", "checkpoint", "progress")
-    return {field.name: plain(getattr(options, field.name)) for field in fields(options) if field.name not in skipped}
+    return {field.name: plain(getattr(options, field.name)) for field in fields(options) if field.name not in RUNNING}

@@ -9,6 +9,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -121,6 +122,16 @@ def merger(fit: md.Results, results: Any) -> dict[str, Any]:
     }
 
 
+def two_processes() -> dict[str, float]:
+    """A study of 100 fits, with the time to start the processes."""
+
+    def replication(seed: int) -> float:
+        return md.mpec(md.simulate.dube_fox_su(seed=seed).problem, steps=1).objective
+
+    one, two = (median_time(partial(md.study, replication, 100, workers=n, progress=False), 1)[0] for n in (1, 2))
+    return {"one process (s)": one, "two (s)": two, "gain": one / two}
+
+
 def main() -> None:
     problems = {"cereal": cereal()} | {" x ".join(f"{n:,}" for n in shape): dube_fox_su(shape) for shape in SHAPES}
     speeds, shares, mergers = [], [], []
@@ -136,6 +147,7 @@ def main() -> None:
         speeds.append({"problem": name, **times, "gain from a second thread": gain})
     print_table("Estimation, to the same optimum", speeds)
     print_table("Where our time goes", shares)
+    print_table("A second core for many solves", [two_processes()])
     print_table("Cereal merger: costs, prices, shares and surplus", mergers)
 
 

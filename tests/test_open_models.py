@@ -62,6 +62,18 @@ def test_a_new_variable_and_a_replaced_objective_are_honoured(method):
 
 
 @pytest.mark.parametrize("method", MODELS)
+def test_a_penalty_added_in_place_is_kept_and_the_criterion_is_guarded(method):
+    model = MODELS[method]()
+    model.objective.expr += 1e4 / model.estimator.criterion_scale * (spread(model) - 0.25) ** 2
+    with pytest.warns(md.EstimationWarning, match="objective was changed"):
+        fit = md.solve(model)
+    assert spread(model).value == pytest.approx(0.25, abs=0.05) and fit.objective > fit.statistics["criterion"]
+    model.criterion.expr = model.criterion.expr + 1
+    with pytest.raises(md.InputError, match="model.criterion was changed"):
+        md.solve(model)
+
+
+@pytest.mark.parametrize("method", MODELS)
 def test_fixing_a_variable_equals_equal_bounds(method):
     model = MODELS[method]()
     spread(model).fix(0.7)

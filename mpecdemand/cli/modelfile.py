@@ -10,13 +10,13 @@ import mpecdemand
 from mpecdemand.data.delimited import decode
 from mpecdemand.data.problem import Problem
 from mpecdemand.errors import InputError, require_choice, suggestion
+from mpecdemand.options import names_a_file
 from mpecdemand.results.results import TITLES, Results
 
 TABLES = ("problem", "estimate", "constraints")
 MODELS = ("mpec", "bounds", "lsmd")
 # A model file may come from someone else, so it cannot name files to write, libraries to load or hosts to reach.
 COMMAND_LINE_ONLY = {"client": "--scheduler", "checkpoint": "--checkpoint"}
-UNSAFE_IPOPT = ("output_file", "option_file_name", "hsllib", "pardisolib")
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class ModelFile:
         for key in options.keys() & COMMAND_LINE_ONLY.keys():
             raise InputError(f"A model file cannot set {key}. Use {COMMAND_LINE_ONLY[key]} on the command line.")
         for key in options["ipopt"] if isinstance(options.get("ipopt"), dict) else ():
-            if key.lower().rpartition(".")[2] in UNSAFE_IPOPT:
+            if names_a_file(key):
                 raise InputError(
                     f"A model file cannot set the IPOPT option {key}, which names a file. Set it from Python."
                 )

@@ -86,6 +86,8 @@ def columns_of(
     """The columns of a formula, or of a list of column names and terms."""
     if isinstance(formula, str):
         terms = list(_terms(formula, role, intercept))
+    elif not isinstance(formula, list | tuple) or not all(isinstance(entry, str) for entry in formula):
+        raise InputError(f"{role} must be a formula or a list of columns, not {formula!r}.")
     else:
         terms = [()] if intercept else []
         for entry in formula:
@@ -119,7 +121,7 @@ def _terms(formula: str, role: str, intercept: bool) -> tuple[tuple[tuple[str, b
         raise InputError(f"In the {role} formula '{formula}', a power of one column needs I(), as in I(x**2).")
     try:
         parsed = Formula(formula, _parser=DefaultFormulaParser(include_intercept=intercept), _ordering="none")
-    except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
+    except (FormulaicError, SyntaxError, KeyError, ValueError, RecursionError, MemoryError) as error:
         reason = (str(error).splitlines() or ["it is too long"])[0]
         raise InputError(
             f"The {role} formula '{formula}' cannot be read: {reason} Put a name with spaces between `backticks`."

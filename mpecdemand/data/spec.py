@@ -42,9 +42,9 @@ class Specification:
             if not isinstance(values[name], str) and not (optional and values[name] is None):
                 raise InputError(f"{name} must be the name of a column, not {values[name]!r}.")
         for name in ("absorb", "nest"):
-            values[name] = [] if values[name] is None else _names(name, values[name])
+            values[name] = [] if values[name] is None else column_names(name, values[name])
         if values["endogenous"] is not None:
-            values["endogenous"] = _names("endogenous", values["endogenous"])
+            values["endogenous"] = column_names("endogenous", values["endogenous"])
         for name in ("linear", "random", "instruments"):
             if values[name] is not None or name == "linear":
                 values[name] = _formula(name, values[name])
@@ -68,7 +68,7 @@ class Specification:
         return [self.product, self.firm, *self.absorb, *self.nest, *filter(None, [self.cluster])]
 
 
-def _names(option: str, value: object) -> list[str]:
+def column_names(option: str, value: object) -> list[str]:
     names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"{option} must be text or a list of column names, not {value!r}.")
@@ -76,4 +76,4 @@ def _names(option: str, value: object) -> list[str]:
 
 
 def _formula(option: str, value: object) -> str | list[str]:
-    return value if isinstance(value, str) else _names(option, value)
+    return value if isinstance(value, str) else column_names(option, value)

@@ -55,16 +55,15 @@ def cost_warning(table: Table, costs: Array) -> str | None:
 
 def counterfactual(
     before: Demand,
-    firms: Any = None,
-    costs: Any = None,
-    products: Source | None = None,
-    fixed_prices: Any = None,
-    ownership: ProfitWeights | None = None,
-    ownership_before: ProfitWeights | None = None,
-    unit_tax: Any = 0.0,
-    ad_valorem_tax: Any = 0.0,
+    firms: Any,
+    costs: Any,
+    products: Source | None,
+    fixed_prices: Any,
+    weights: tuple[ProfitWeights | None, ProfitWeights | None],
+    taxes: tuple[Any, Any],
 ) -> Counterfactual:
-    spec = before.problem.spec
+    """`weights` are the profit weights before and after; `taxes` are for each unit and ad valorem."""
+    spec, (ownership_before, ownership) = before.problem.spec, weights
     old_owners = Ownership.of(before.table.labels(spec.firm), ownership_before)
     old_costs = implied_costs(before, old_owners)
     places: Indices
@@ -74,13 +73,11 @@ def counterfactual(
     table = demand.table
     new_costs = _carried_over(old_costs, places, table, "costs", costs, from_table=products is not None)
     owners = read_firms(firms, table, spec.firm)
-    weights = ownership_before if ownership is None else ownership
-    unit, rate = (numbers_on_rows(tax, table, "The tax") for tax in (unit_tax, ad_valorem_tax))
+    kept = ownership_before if ownership is None else ownership
+    unit, rate = (numbers_on_rows(tax, table, "The tax") for tax in taxes)
     table.refuse(rate <= -1, "ad_valorem_tax is -1 or less", "Give it as a fraction, such as 0.2.")
     fixed, start = _held_prices(fixed_prices, demand)
-    game = Game(
-        Ownership.of(owners, weights, ignore_absent=ownership is None), new_costs + unit, 1 / (1 + rate), ~fixed
-    )
+    game = Game(Ownership.of(owners, kept, ignore_absent=ownership is None), new_costs + unit, 1 / (1 + rate), ~fixed)
     after, failures = solve_prices(demand.with_prices(start), game)
 
     notes = [cost_warning(before.table, old_costs) if costs is None else None, welfare.slope_warning(before)]
@@ -98,13 +95,13 @@ def counterfactual(
     else:
         notes.append("Consumer surplus is NaN: the price coefficient varies with the product or with the price.")
     profits = game.margins(after) * after.shares
-    taxes = (after.prices * (1 - game.retained) + unit) * after.shares
+    revenue = (after.prices * (1 - game.retained) + unit) * after.shares
     columns = {
         "consumer_surplus_before": surplus[0],
         "consumer_surplus": surplus[1] * sound,
         "hhi_before": welfare.concentration(before, old_owners.firms)[old_codes],
         "hhi": welfare.concentration(after, owners) * sound,
-        "tax_revenue": np.bincount(markets.codes, taxes) * sound,
+        "tax_revenue": np.bincount(markets.codes, revenue) * sound,
     }
     by_market = pd.DataFrame(columns, markets.levels)
     by_row = {"prices": after.prices, "shares": after.shares, "profits": profits}

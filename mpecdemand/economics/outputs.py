@@ -138,8 +138,8 @@ class Outputs(ABC):
         ad_valorem_tax: Any = 0.0,
     ) -> Counterfactual:
         """The Bertrand equilibrium after a change. docs/counterfactuals.md describes each argument."""
-        changes = firms, costs, products, fixed_prices, ownership, ownership_before, unit_tax, ad_valorem_tax
-        return counterfactual(self.demand, *changes)
+        weights, taxes = (ownership_before, ownership), (unit_tax, ad_valorem_tax)
+        return counterfactual(self.demand, firms, costs, products, fixed_prices, weights, taxes)
 
     def _variable(self, variable: str | None) -> str:
         return variable or self.demand.problem.spec.price

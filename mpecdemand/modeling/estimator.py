@@ -113,11 +113,32 @@ class Estimator(ABC):
         self.demand.statistic = statistic
         self.start()
         self.demand.attach(statistic, outputs)
-        self.model.criterion = Expression(expr=criterion)
-        self.model.objective = Objective(expr=self.model.criterion)
+        self.model.criterion = Expression()
+        self.set_criterion(criterion)
+        # Wrapped, because `model.objective.expr += penalty` would change a bare named expression in place.
+        self._objective = SumExpression([self.model.criterion])
+        self.model.objective = Objective(expr=self._objective)
         self._own = {*self.model.component_map(), "quantities"}
         self.refresh()
         self.built_limits = limits_of(self.parameters)
+
+    def set_criterion(self, expression: Any) -> None:
+        self.model.criterion.expr = expression
+        self._criterion_expression = self.model.criterion.expr
+
+    def require_own_criterion(self) -> None:
+        if self.model.criterion.expr is not self._criterion_expression:
+            raise InputError(
+                "model.criterion was changed, but the estimator rewrites it between steps. Build the model again, "
+                "and change the objective: model.objective.expr = model.criterion + penalty."
+            )
+
+    @property
+    def has_own_objective(self) -> bool:
+        objective = active_objective(self.model)
+        return objective.is_minimizing() and any(
+            objective.expr is own for own in (self._objective, self.model.criterion)
+        )
 
     def start(self) -> None:
         """Set the parameters from FRAC and the `start` option, given those that are fixed."""
@@ -202,13 +223,14 @@ class Estimator(ABC):
         """Whether all the estimator's own constraints are active."""
         parts = [self.model.component(name) for name in self._own - {"quantities", "objective"}]
         parts += self.model.demand.component_objects()
-        return all(part is not None and part.active for part in parts)
+        rows = (row for part in parts if isinstance(part, Constraint) for row in part.values())
+        return all(part is not None and part.active for part in parts) and all(row.active for row in rows)
 
     def was_edited(self) -> bool:
         """Whether the model now differs from the one that its options describe."""
         added = {constraint.name for constraint in self.user_constraints()} != set(self.options.constraints)
         moved = not np.array_equal(limits_of(self.parameters), self.built_limits)
-        return added or moved or not self.is_whole() or active_objective(self.model).expr is not self.model.criterion
+        return added or moved or not self.is_whole() or not self.has_own_objective
 
     def move_to(self, values: Array | list[float]) -> None:
         """Go to a point of the decision variables, in a way that does not depend on where we were."""

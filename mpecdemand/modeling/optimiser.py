@@ -110,7 +110,7 @@ class Optimiser:
         objective = active_objective(model)
         if self.objective_scale is not None or scale == 1 or objective in model.scaling_factor:
             return self.objective_scale
-        if objective.expr is model.criterion:
+        if self.estimator.has_own_objective:
             return scale
         named = identify_components(objective.expr, {type(model.criterion)})
         return scale if any(part is model.criterion for part in named) else None

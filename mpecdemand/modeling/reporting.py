@@ -29,7 +29,7 @@ class Report:
         self.delta = estimator.demand.solved_delta()
         point = outcome.point
         self.objective = self._criterion = estimator.criterion()
-        if point.program.objective.expr is not estimator.model.criterion:
+        if not estimator.has_own_objective:
             self.objective = objective_value(estimator.model)
         self._places = np.array([point.program.place(variable) for variable in estimator.parameters])
         self._user = {id(constraint) for constraint in estimator.user_constraints()}
@@ -97,7 +97,7 @@ class Report:
         )
 
     def _diagnose(self) -> None:
-        estimator, outcome, model = self.estimator, self.outcome, self.estimator.model
+        estimator, outcome = self.estimator, self.outcome
         residual = estimator.demand.utilities.residual(self.values[self.problem.n_beta :], self.delta)
         if self.converged and not residual <= SHARE_TOLERANCE:
             self.converged = False
@@ -133,7 +133,7 @@ class Report:
         )
         if bounded:
             self.notes.append("A parameter at a bound has no ordinary standard error; the others' take it as fixed.")
-        if outcome.point.program.objective.expr is not model.criterion:
+        if not estimator.has_own_objective:
             self.notes.append(
                 "The objective was changed. Standard errors and tests assume the estimator's own, and may not hold."
             )

@@ -40,6 +40,7 @@ def solve(
     """
     estimator = estimator_of(model)
     options = estimator.options if progress is None else replace(estimator.options, progress=progress)
+    estimator.require_own_criterion()
     with block_threads():
         estimator.begin()
         optimiser = Optimiser(estimator, ipopt or {}, solver)

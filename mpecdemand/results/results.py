@@ -21,7 +21,7 @@ from mpecdemand.economics.demand import Demand
 from mpecdemand.economics.outputs import Outputs
 from mpecdemand.errors import InputError, require_count, suggestion, warn
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.options import options_of
+from mpecdemand.options import options_of, without_outside_reach
 from mpecdemand.parallel.tasks import Workers
 from mpecdemand.results import archive, intervals
 from mpecdemand.results.formats import Grid, number
@@ -108,13 +108,12 @@ class Results(Outputs):
         intervals.require_level(level)
         above = below = ndtri((1 + level) / 2) * self.std_errors
         if "bootstrap" in self.tables:
-            errors = (self.tables["bootstrap"][self.params.index] - self.params) * self.std_errors.notna().replace(
-                False, np.nan
+            errors = (
+                (self.tables["bootstrap"] - self.params)
+                .loc[:, self.std_errors.notna()]
+                .reindex(columns=self.params.index)
             )
-            above, below = (
-                -errors.astype(float).quantile((1 - level) / 2),
-                errors.astype(float).quantile((1 + level) / 2),
-            )
+            above, below = -errors.quantile((1 - level) / 2), errors.quantile((1 + level) / 2)
         return pd.DataFrame({"lower": self.params - below, "upper": self.params + above})
 
     @property
@@ -255,6 +254,7 @@ def load(path: str | os.PathLike[str]) -> Results:
             raise TypeError("its tables are missing")
         values["problem"] = Problem.restore(**values["problem"])
         values["params"], values["rows"] = values["params"]["params"], RowValues(**values["rows"])
+        values["options"] = without_outside_reach(values["options"])
         values["shadow_prices"] = ShadowPrices(values["shadow_prices"])
         return Results(**values)
     except (KeyError, TypeError, AttributeError) as error:

@@ -19,8 +19,12 @@ def is_polynomial(body: Any) -> bool:
 
 def _read_plain_sum(row: int, body: Any, columns: Columns, linear: list, quadratic: list) -> bool:
     """Read a sum of terms like x, 2 * x and 2 * x**2 directly, which is much faster than the general way."""
-    while getattr(body, "is_named_expression_type", bool)():
-        body = body.expr
+    while (
+        hasattr(body, "nargs")
+        and (body.is_named_expression_type() or type(body) is expr.SumExpression)
+        and body.nargs() == 1
+    ):
+        body = body.arg(0)
     if not isinstance(body, expr.SumExpression):
         return False
     marks = len(linear), len(quadratic)

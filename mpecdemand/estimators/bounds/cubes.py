@@ -137,7 +137,7 @@ def _instruments(problem: Problem, continuous: Names, discrete: Names) -> tuple[
         )
         few = [name for name in numeric if table.raw(name).nunique() <= FEW_VALUES and name_key(name) not in used]
         discrete = [*problem.spec.absorb[:1], *categories, *few]
-    discrete = list(dict.fromkeys([discrete] if isinstance(discrete, str) else discrete))
+    discrete = list(dict.fromkeys(discrete))
     endogenous = {name_key(name) for name in problem.endogenous}
     suspect = [c.name for c in given or [] if c.variables & endogenous] + [
         d for d in discrete if name_key(d) in endogenous

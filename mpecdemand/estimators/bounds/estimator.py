@@ -11,6 +11,7 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from mpecdemand.arrays import Array
 from mpecdemand.data.problem import Problem, require_problem
+from mpecdemand.data.spec import column_names
 from mpecdemand.errors import InputError, require_count
 from mpecdemand.estimators.bounds import identified, resampling
 from mpecdemand.estimators.bounds.cubes import Names, build_cubes
@@ -45,12 +46,8 @@ class BoundsOptions(ModelOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("continuous", "discrete"):
-            names = getattr(self, name)
-            if not isinstance(names, str | None) and not (
-                isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)
-            ):
-                raise InputError(f"{name} must be a list of columns, not {names!r}.")
+        if self.discrete is not None:
+            object.__setattr__(self, "discrete", column_names("discrete", self.discrete))
         if self.r_max is not None:
             require_count("r_max", self.r_max)
         if self.iota is not None and not (isinstance(self.iota, float) and 0 < self.iota < 1):
@@ -112,7 +109,7 @@ class Bounds(Estimator):
         self._write_inequalities()
         if reweigh:
             self.demand.restate(self._statistic())
-            self.model.criterion.expr = sum_of_squares(self.slacks, self.inequalities.weights)
+            self.set_criterion(sum_of_squares(self.slacks, self.inequalities.weights))
 
     def instrument(self, columns: Array) -> Array:
         return self.inequalities.without_effects(self.inequalities.means @ columns, self.inequalities.weights)[0]
@@ -140,24 +137,21 @@ class Bounds(Estimator):
         # The barrier leaves a little slack in every cube, which the criterion must not count.
         self.refresh()
 
+    def _is_plain(self) -> bool:
+        """Whether the model is the bare criterion, whose minimum `Descent` can find."""
+        return self.has_own_objective and not self.user_constraints() and self.is_whole()
+
     def prepare(self) -> None:
-        objective = self.model.component("objective")
-        if (
-            objective is not None
-            and objective.active
-            and objective.expr is self.model.criterion
-            and not self.user_constraints()
-        ):
-            variables, units = [*self.parameters, *self.effects], self.problem.units
+        if self._is_plain() and not any(effect.fixed or effect.has_lb() or effect.has_ub() for effect in self.effects):
+            problem, variables = self.problem, [*self.parameters, *self.effects]
             descent = Descent(
-                self.inequalities, self.demand.utilities, self.problem.x, units, limits_of(self.parameters)
+                self.inequalities, self.demand.utilities, problem.x, problem.units, limits_of(self.parameters)
             )
-            if not any(effect.fixed or effect.has_lb() or effect.has_ub() for effect in self.effects):
-                set_values(variables, descent.run(values_of(variables)))
+            set_values(variables, descent.run(values_of(variables)))
         self.refresh()
 
     def multipliers(self, program: Program) -> Array | None:
-        if self.demand.algebra is not None or self.user_constraints() or not self.is_whole():
+        if self.demand.algebra is not None or not self._is_plain():
             return None
         pressure = 2 * self.inequalities.weights * self.violations()
         multipliers = np.zeros(program.n_rows)

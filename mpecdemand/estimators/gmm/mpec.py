@@ -40,8 +40,6 @@ class MpecOptions(ModelOptions, GmmOptions):
 
     def check(self) -> None:
         super().check()
-        if not isinstance(self.optimal_instruments, bool | str | list | tuple):
-            raise InputError(f"optimal_instruments must be true, false or a formula, not {self.optimal_instruments!r}.")
         if self.optimal_rounds is not None:
             require_rounds("optimal_rounds", self.optimal_rounds)
             if not self.optimal_instruments:

@@ -7,6 +7,7 @@ from scipy.linalg import solve_triangular
 
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError
+from mpecdemand.estimators.lsmd.factors import loadings_and_factors
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
 from mpecdemand.regression.rank import dependent_columns, lengths, triangle
@@ -28,20 +29,10 @@ class Projected:
         return cls(solve_triangular(upper, projected.T, trans="T").T, upper)
 
 
-def labelled_components(panel: Panel, spectrum: Spectrum) -> tuple[Array, Array]:
-    """Loadings (products, R) and factors (markets, R), each factor of unit mean square and with its peak positive."""
-    left, right = spectrum.components
-    if panel.transposed:
-        sizes = lengths(left)
-        left, right = right * sizes, left / sizes
-    signs = np.sign(right[np.abs(right).argmax(axis=0), np.arange(right.shape[1])]) * np.sqrt(len(right))
-    return left / signs, right * signs
-
-
 def moment_biases(panel: Panel, columns: Array, spectrum: Spectrum, bandwidth: int) -> Array:
     """J b0, T b1 and J b2 for each column: minus the bias in its summed moment, as (3, columns)."""
     x, errors = panel.upright(panel.fold(columns)), panel.upright(spectrum.residual)
-    (loadings, factors), (n_products, n_markets) = labelled_components(panel, spectrum), errors.shape
+    (loadings, factors), (n_products, n_markets) = loadings_and_factors(panel, spectrum), errors.shape
     loading_inverse, factor_inverse = np.linalg.pinv(loadings), np.linalg.pinv(factors)
     on_loadings, on_factors = loadings @ loading_inverse, factors @ factor_inverse
     lags = np.subtract.outer(np.arange(n_markets), np.arange(n_markets))

@@ -10,19 +10,21 @@ from scipy.linalg import solve_triangular
 
 from mpecdemand.arrays import Array
 from mpecdemand.data.problem import Problem, require_problem
-from mpecdemand.errors import NumericalError, require_choice, require_count, require_flag
-from mpecdemand.estimators.lsmd.asymptotics import Projected, labelled_components, moment_biases
+from mpecdemand.errors import require_choice, require_count, require_flag
+from mpecdemand.estimators.lsmd.asymptotics import Projected, moment_biases
 from mpecdemand.estimators.lsmd.design import Design
+from mpecdemand.estimators.lsmd.factors import factor_tables
 from mpecdemand.estimators.lsmd.panel import Panel
+from mpecdemand.estimators.lsmd.resampling import Replication
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
-from mpecdemand.estimators.lsmd.stages import Stages
+from mpecdemand.estimators.lsmd.stages import MOST_BRANCH_CHANGES, Stages
 from mpecdemand.estimators.weighting import ErrorOptions, Inference
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.algebraic import linear_sum
 from mpecdemand.modeling.comparisons import add_constraints
 from mpecdemand.modeling.estimator import Estimator
 from mpecdemand.modeling.outcome import Outcome
-from mpecdemand.modeling.replication import replicate, solve_again
+from mpecdemand.modeling.replication import replicate
 from mpecdemand.modeling.reporting import Report
 from mpecdemand.modeling.settings import ModelOptions
 from mpecdemand.modeling.solving import solve
@@ -32,7 +34,6 @@ from mpecdemand.regression.rank import basis_of, lengths, regress, triangle
 from mpecdemand.results.descriptions import describe_errors, describe_instruments
 from mpecdemand.results.results import Results, RowValues
 
-MOST_BRANCH_CHANGES = 5
 START_ROUNDS = 10
 DEFAULT_BANDWIDTH = 2
 
@@ -100,7 +101,8 @@ class Lsmd(Estimator):
         return triangle(z - x @ (x.T @ z))
 
     def _weigh(self, weights: Array) -> None:
-        self._weights, self.model.criterion.expr = weights, self._criterion(weights)
+        self._weights = weights
+        self.set_criterion(self._criterion(weights))
 
     def _criterion(self, weights: Array) -> Any:
         return quicksum(linear_sum(row, self._gamma) ** 2 for row in weights)
@@ -215,11 +217,13 @@ class Lsmd(Estimator):
         }
         report.statistics |= inference.statistics | {"branch_changes": self.branch_changes}
         columns = {"raw": report.values, "corrected": corrected} | {f"bias{i}": -corrections[:, i] for i in range(3)}
-        report.tables |= {"estimates": pd.DataFrame(columns, report.names)} | self._factor_tables()
+        report.tables |= {"estimates": pd.DataFrame(columns, report.names)} | factor_tables(
+            problem, self.panel, self._spectrum()
+        )
         report.notes += problem.instruments.notes
         cov = inference.cov
         if options.bootstrap and report.converged:
-            replication = _Replication(
+            replication = Replication(
                 self.model.clone().estimator, values_of(self.decision_variables()), report.delta, residuals
             )
             cov = replicate(report, replication, options.bootstrap, "with random signs on the residuals")
@@ -231,46 +235,6 @@ class Lsmd(Estimator):
         if options.bias_correction:
             return report.results(cov, replace(rows, delta=None), corrected)
         return report.results(cov, rows)
-
-    def _factor_tables(self) -> dict[str, pd.DataFrame]:
-        table, spectrum = self.problem.table, self._spectrum()
-        loadings, factors = labelled_components(self.panel, spectrum)
-        names = [f"factor {r + 1}" for r in range(self.options.factors)]
-        values = np.linalg.svd(spectrum.residual, compute_uv=False)[: -self.options.factors or None] ** 2 / len(table)
-        return {
-            "loadings": pd.DataFrame(loadings, table.labels(self.problem.spec.product).levels, names),
-            "factors": pd.DataFrame(factors, table.markets.levels, names),
-            "residual_eigenvalues": pd.DataFrame({"eigenvalue": values}, pd.RangeIndex(1, len(values) + 1)),
-        }
-
-
-@dataclass(frozen=True)
-class _Replication:
-    """New shares from the fitted model, with each residual's sign drawn at random."""
-
-    estimator: Lsmd
-    start: Array
-    delta: Array
-    residuals: Array
-
-    def __call__(self, number: int) -> Array | None:
-        estimator, problem, panel = self.estimator, self.estimator.problem, self.estimator.panel
-        signs = np.random.default_rng([estimator.options.seed, number]).choice([-1.0, 1.0], panel.rows.shape)
-        # Fitting the factors shrank the residuals.
-        lost = [estimator.options.factors + (axis in panel.demeaned_axes) for axis in (-2, -1)]
-        inflation = np.sqrt(panel.rows.size / np.prod(np.subtract(panel.rows.shape, lost)))
-        delta = self.delta + self.residuals * (inflation * panel.unfold(signs[None])[:, 0] - 1)
-        shares = problem.markets.shares(self.start[problem.n_beta : len(problem.parameters)], delta)
-        estimator.demand.replace_shares(shares)
-        values = solve_again(estimator, self.start)
-        try:
-            for _ in range(MOST_BRANCH_CHANGES):
-                if values is None or estimator.branch_is_global():
-                    return values
-                values = solve_again(estimator, values_of(estimator.decision_variables()))
-        except NumericalError:
-            pass
-        return None
 
 
 def lsmd_model(problem: Problem, **options: Any) -> Any:

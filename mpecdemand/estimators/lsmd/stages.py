@@ -14,6 +14,8 @@ from mpecdemand.modeling.algebraic import linear_sum
 from mpecdemand.modeling.statistic import NonlinearStatistic
 from mpecdemand.regression.rank import triangle
 
+MOST_BRANCH_CHANGES = 5
+
 
 class Stages(NonlinearStatistic):
     """`columns` holds any dummies, then the `n_beta` exogenous terms, then the `n_gamma` excluded instruments."""

@@ -1,0 +1,41 @@
+"""LS-MD's wild bootstrap."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import NumericalError
+from mpecdemand.estimators.lsmd.stages import MOST_BRANCH_CHANGES
+from mpecdemand.modeling.replication import solve_again
+from mpecdemand.modeling.variables import values_of
+
+
+@dataclass(frozen=True)
+class Replication:
+    """New shares from the fitted model, with each residual's sign drawn at random."""
+
+    estimator: Any
+    start: Array
+    delta: Array
+    residuals: Array
+
+    def __call__(self, number: int) -> Array | None:
+        estimator, problem, panel = self.estimator, self.estimator.problem, self.estimator.panel
+        signs = np.random.default_rng([estimator.options.seed, number]).choice([-1.0, 1.0], panel.rows.shape)
+        # Fitting the factors shrank the residuals.
+        lost = [estimator.options.factors + (axis in panel.demeaned_axes) for axis in (-2, -1)]
+        inflation = np.sqrt(panel.rows.size / np.prod(np.subtract(panel.rows.shape, lost)))
+        delta = self.delta + self.residuals * (inflation * panel.unfold(signs[None])[:, 0] - 1)
+        shares = problem.markets.shares(self.start[problem.n_beta : len(problem.parameters)], delta)
+        estimator.demand.replace_shares(shares)
+        values = solve_again(estimator, self.start)
+        try:
+            for _ in range(MOST_BRANCH_CHANGES):
+                if values is None or estimator.branch_is_global():
+                    return values
+                values = solve_again(estimator, values_of(estimator.decision_variables()))
+        except NumericalError:
+            pass
+        return None
