@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pyblp
 import pyomo.environ as pyo
 import pytest
 from scipy import optimize, stats
@@ -184,6 +185,27 @@ def test_the_usual_fixes_are_biased_and_the_bounds_are_not():
         .xs("estimate", level=1)
     )
     assert abs(slopes["bounds"] - 1) < 0.2 and slopes["zeros dropped"] < 0.3 and slopes["Laplace shares"] < 0.3
+
+
+def test_the_usual_fixes_are_what_pyblp_gives(problem):
+    pyblp.options.verbose = False
+    # PyBLP insists on a price, so x plays one that instruments itself.
+    data = problem.products.assign(prices=lambda d: d["x"])
+    data = data.assign(**{f"demand_instruments{k}": data["x"] ** (k + 1) for k in range(3)})
+    options = data["consumers"] + data.groupby("market_ids")["x"].transform("size") + 1
+    tables = {
+        "Laplace shares": data.assign(shares=(data["quantity"] + 1) / options),
+        "zeros dropped": data.assign(shares=data["quantity"] / data["consumers"]).query("quantity > 0"),
+    }
+    fits = md.compare_zero_fixes(problem, gmm={"steps": 1}, **OPTIONS | {"r_max": 12}).fits
+    for label, table in tables.items():
+        theirs = pyblp.Problem(
+            (pyblp.Formulation("1 + prices"), pyblp.Formulation("0 + prices")),
+            table,
+            agent_data=problem.agents.assign(weights=1 / 8),
+        )
+        results = theirs.solve(0.7, method="1s", check_optimality="gradient")
+        np.testing.assert_allclose(fits[label].params, np.append(results.beta, results.sigma), rtol=1e-5)
 
 
 def test_an_absent_row_is_not_a_zero(problem):

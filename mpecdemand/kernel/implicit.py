@@ -59,6 +59,11 @@ class MeanUtilities:
         self._delta: Array = np.empty(0)
         self._jacobian: Array | None = None
 
+    def release(self) -> None:
+        """Free the large arrays, but keep the solution as a warm start."""
+        for state in (*self._states, *self._anchors):
+            state.choices = state.solve = None
+
     def suggest(self, theta: Array, delta: Array) -> None:
         """Start the next inversion from this solution, found some other way."""
         self.forget()

@@ -50,6 +50,8 @@ def solve(
         outcome = _run_steps(optimiser, options)
         estimator.solved = outcome.converged
         results = estimator.results(outcome)
+    # A Pyomo model is full of cycles, so it may linger long after its last use.
+    estimator.demand.utilities.release()
     for note in results.notes:
         if note.startswith(LOUD):
             warn(note)
