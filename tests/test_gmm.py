@@ -121,7 +121,7 @@ def test_stopping_early_is_never_called_convergence():
 
 
 def test_auto_picks_by_shape_and_falls_back_on_failure(monkeypatch):
-    deep = md.simulate.vincent(20, 3, 4000).problem
+    deep = small("nested").problem.replace(agents=None, integration={"rule": "halton", "size": 600})
     assert "full" in md.mpec(deep).details["Solver"] and "reduced" in fitted().details["Solver"]
     monkeypatch.setattr(boxes.ReducedBox, "hessian", lambda box: np.full((5, 5), np.nan))
     fit = md.mpec(simulated().problem)

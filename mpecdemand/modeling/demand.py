@@ -19,7 +19,7 @@ from mpecdemand.solver.program import Program
 
 BYTES_PER_ENTRY = 400  # Of the full formulation's derivatives, in our arrays and MUMPS's factors.
 MOST_FALLBACK_ENTRIES = 5e6
-FULL_CONSUMERS_PER_PAIR, FULL_MOST_ROWS = 1000, 300
+FULL_CONSUMERS_PER_PRODUCT, FULL_MOST_ROWS, FULL_MOST_OUTPUTS = 100, 2000, 200
 
 
 class DemandBlock:
@@ -90,10 +90,11 @@ class DemandBlock:
         return 1.5 * pairs + 2 * n * len(self.theta) + getattr(rows, "nnz", n * len(self.outputs))
 
     def _choose(self) -> str:
-        """`full` saves the inner iterations, which pays only when consumers vastly outnumber pairs of products."""
+        """`full` saves the inner iterations. That pays only with nests, which make them dear, and many consumers."""
         sizes, consumers = np.diff(self.problem.table.starts), self.problem.population.counts
-        deep = sizes @ consumers > FULL_CONSUMERS_PER_PAIR * (sizes @ sizes) and sizes.sum() <= FULL_MOST_ROWS
-        return "full" if deep and not isinstance(self.statistic, NonlinearStatistic) else "reduced"
+        deep = self.problem.nests is not None and sizes @ consumers > FULL_CONSUMERS_PER_PRODUCT * (sizes @ sizes)
+        small = sizes.sum() <= FULL_MOST_ROWS and len(self.outputs) <= FULL_MOST_OUTPUTS
+        return "full" if deep and small and not isinstance(self.statistic, NonlinearStatistic) else "reduced"
 
     @property
     def _is_linear(self) -> bool:

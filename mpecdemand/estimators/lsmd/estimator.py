@@ -230,7 +230,7 @@ class Lsmd(Estimator):
             # The replications scatter around the raw estimates, which generated them.
             report.tables["bootstrap"] += (corrected - report.values) * options.bias_correction
         elif options.factors:
-            report.notes.append("Asymptotic errors run low in small panels. Ask for bootstrap=200 to compare.")
+            report.notes.append("These errors run low in small panels, so the intervals cover less often than 95%.")
         rows = RowValues(problem.shares, residuals, report.delta, inference.influence)
         if options.bias_correction:
             return report.results(cov, replace(rows, delta=None), corrected)
