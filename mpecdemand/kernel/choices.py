@@ -12,7 +12,7 @@ import numpy as np
 
 from mpecdemand.arrays import Array, Indices
 from mpecdemand.kernel.blocks import Block
-from mpecdemand.kernel.factors import Solve, diagonal, factorise, factorise_low_rank
+from mpecdemand.kernel.factors import Solve, diagonal, factorise, factorise_logit
 from mpecdemand.kernel.tastes import Tastes
 from mpecdemand.kernel.tiers import Tier, pick_rows
 
@@ -181,9 +181,7 @@ class LogitChoices(Choices):
 
     def factorised(self, damping: Array | None = None) -> Solve:
         stiffness = self.divisor if damping is None else self.divisor * (1 + damping)
-        left = self.probabilities * self.block.weights
-        left *= 1 / stiffness[..., None]
-        solve = factorise_low_rank(left, self.probabilities)
+        solve = factorise_logit(self.probabilities, self.block.weights, stiffness)
         return solve if damping is None else lambda sides: solve(sides) / (1 + damping[..., None])
 
     @cached_property
@@ -202,6 +200,14 @@ class LogitChoices(Choices):
         means *= self.block.weights
         return self._x * (self.probabilities @ (self.slopes * self.block.weights).mT) - self.probabilities @ means.mT
 
+    def _gradient(self, multipliers: Array) -> Array:
+        """`utility_gradient` in two passes: the weighted advantages are a product of two thin matrices."""
+        weights, means = self.block.weights, multipliers[:, None] @ self.probabilities
+        thin = np.concatenate([np.broadcast_to(weights, means.shape), -weights * means], axis=1)
+        gradient = np.stack([multipliers, np.ones_like(multipliers)], axis=2) @ thin
+        gradient *= self.probabilities
+        return gradient
+
     def _theta_terms(self, gradient: Array) -> tuple[Array, Array, Array]:
         """One consumer's Hessian in utilities is diag(c) - cP' - Pc'.
 
@@ -216,14 +222,14 @@ class LogitChoices(Choices):
         return hessian, self._along_theta(x.mT @ self.probabilities), self._along_theta(in_coefficients)
 
     def theta_hessian(self, multipliers: Array) -> tuple[Array, Array]:
-        gradient = self.utility_gradient(multipliers)[0]
+        gradient = self._gradient(multipliers)
         hessian, means, totals = self._theta_terms(gradient)
         cross = self._x * (gradient @ self.slopes.mT) - gradient @ means.mT - self.probabilities @ totals.mT
         outer = (totals @ means.mT).sum(axis=0)
         return cross, hessian - outer - outer.T
 
     def hessian_along(self, multipliers: Array, directions: Array) -> Array:
-        gradient = self.utility_gradient(multipliers)[0]
+        gradient = self._gradient(multipliers)
         hessian, means, totals = self._theta_terms(gradient)
         means += directions.mT @ self.probabilities
         totals += directions.mT @ gradient

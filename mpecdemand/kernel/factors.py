@@ -28,14 +28,24 @@ def factorise(matrices: Array) -> Solve:
     return solve
 
 
-def factorise_low_rank(left: Array, right: Array) -> Solve:
-    """Solve with I - left right' in the smaller dimension: products, or (by Woodbury's identity) consumers."""
-    wide = left.shape[1] > 1.25 * left.shape[2]
-    core = right.mT @ left if wide else left @ right.mT
-    np.negative(core, out=core)
-    diagonal(core)[:] += 1
-    solve = factorise(core)
-    return (lambda sides: sides + left @ solve(right.mT @ sides)) if wide else solve
+def factorise_logit(probabilities: Array, weights: Array, shares: Array) -> Solve:
+    """Solve with I - P W P' / shares in the smaller dimension: products, or (by Woodbury's identity) consumers."""
+    _, n_products, n_consumers = probabilities.shape
+    if n_products > 1.25 * n_consumers:
+        left = probabilities * weights
+        left *= 1 / shares[..., None]
+        solve = _identity_less(probabilities.mT @ left, 1.0)
+        return lambda sides: sides + left @ solve(probabilities.mT @ sides)
+    # A matrix times its own transpose takes half the work, and equal weights need no pass over it at all.
+    if (weights == weights[..., :1]).all():
+        return _identity_less(probabilities @ probabilities.mT, weights[..., :1] / shares[..., None])
+    return _identity_less((probabilities * weights) @ probabilities.mT, 1 / shares[..., None])
+
+
+def _identity_less(matrices: Array, scale: Array | float) -> Solve:
+    matrices *= -scale
+    diagonal(matrices)[:] += 1
+    return factorise(matrices)
 
 
 def diagonal(matrices: Array) -> Array:
