@@ -11,7 +11,7 @@ from mpecdemand.economics.demand import Demand
 from mpecdemand.errors import InputError, NumericalError, listing, suggestion
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.choices import Choices
-from mpecdemand.kernel.factors import diagonal, factorise
+from mpecdemand.kernel.factors import diagonal, solve_once
 
 # (firm, other firm) -> the weight that the first puts on the second's profit.
 ProfitWeights = Mapping[tuple[object, object], float]
@@ -75,21 +75,36 @@ class Conditions:
     def margins(self) -> Array:
         scaled = self.stakes / self.choices.divisor[..., None]
         diagonal(scaled)[:] += self.block.absent
-        return -factorise(scaled)((self.retained * self.block.present)[..., None])[..., 0]
+        return -solve_once(scaled, self.retained * self.block.present)
 
     def jacobian(self, margins: Array) -> Array:
         """The derivative of each marginal profit (row) in each price."""
-        jacobian = np.zeros_like(self.slopes)
-        bend = self.demand.marginal(self.choices, self.demand.price_effect, 2)
-        markets = np.arange(len(margins))[:, None]
+        multipliers = self.weights * margins[:, None]
+        hessian, gradient = (self._logit_hessian if self.block.nests is None else self._nested_hessian)(multipliers)
+        effect = self.demand.price_effect
+        if effect.linear[2].any() or effect.random[2].any():
+            diagonal(hessian)[:] += (gradient * self.demand.marginal(self.choices, effect, 2)).sum(axis=2)
+        return hessian + self.slopes * self.retained[..., None] + self.stakes * self.retained[:, None]
+
+    def _logit_hessian(self, multipliers: Array) -> tuple[Array, Array]:
+        """Row k of the Hessian in prices of multipliers[k]'shares, and that sum's gradient in k's utilities."""
+        probabilities = self.choices.probabilities
+        means, weighted = multipliers @ probabilities, probabilities * self.block.weights
+        gradient, responses = weighted * (diagonal(multipliers)[..., None] - means), (probabilities * self.marginal).mT
+        hessian = ((weighted * means - gradient) * self.marginal) @ responses
+        hessian -= multipliers * ((weighted * self.marginal) @ responses)
+        diagonal(hessian)[:] += (gradient * self.marginal**2).sum(axis=2)
+        return hessian, gradient
+
+    def _nested_hessian(self, multipliers: Array) -> tuple[Array, Array]:
+        """The same with nests, which takes one pass for each firm."""
+        hessian, gradient = np.zeros_like(self.slopes), np.zeros_like(self.choices.probabilities)
+        markets = np.arange(len(hessian))[:, None]
         for rows in self.ownership.portfolios(self.block):
-            multipliers = self.weights[markets[:, 0], rows[:, 0]] * margins
-            hessian = self.choices.delta_hessian(multipliers, self.marginal, rows)
-            if bend.any():
-                own = (self.choices.utility_gradient(multipliers)[0] * bend).sum(axis=2)
-                hessian[markets, np.arange(rows.shape[1]), rows] += own[markets, rows]
-            jacobian[markets, rows] = hessian
-        return jacobian + self.slopes * self.retained[..., None] + self.stakes * self.retained[:, None]
+            own = multipliers[markets[:, 0], rows[:, 0]]
+            hessian[markets, rows] = self.choices.delta_hessian(own, self.marginal, rows)
+            gradient[markets, rows] = self.choices.utility_gradient(own)[0][markets, rows]
+        return hessian, gradient
 
     def concave(self, margins: Array, free: Mask) -> Mask:
         """Whether each market's firms are all at a local maximum in the prices they set."""

@@ -9,11 +9,11 @@ from mpecdemand.arrays import Array, Mask
 from mpecdemand.economics.bertrand import Conditions, Ownership
 from mpecdemand.economics.demand import Demand
 from mpecdemand.kernel.choices import Choices
-from mpecdemand.kernel.factors import diagonal, factorise
+from mpecdemand.kernel.factors import diagonal, solve_once
 
 SETTLED, VERIFIED = 1e-13, 1e-9
-MOST_ROUNDS = 1000
-NEWTON_WITHIN, ALTERNATE_AFTER = 0.1, 15
+MOST_ROUNDS = 300
+NEWTON_WITHIN, ALTERNATE_AFTER = 0.3, 15
 LONGEST_STEP = 3.0  # In units of utility.
 
 
@@ -65,9 +65,10 @@ def _step(demand: Demand, game: Game, margins: Array, count: int, choices: Choic
     close = moving & (error < NEWTON_WITHIN)
     # Should Newton's steps not settle it, most rounds go back to the fixed point.
     if close.any() and (2 * close.sum() > moving.sum() if count < ALTERNATE_AFTER else count % 5 == 0):
-        jacobian = conditions.jacobian(own_margins) / choices.divisor[..., None] * free[..., None] * free[:, None]
+        jacobian = conditions.jacobian(own_margins) - residual[..., None] * conditions.slopes
+        jacobian *= (free / choices.divisor)[..., None] * free[:, None]
         diagonal(jacobian)[:] += ~free
-        step = np.where(close, -factorise(jacobian)(residual[..., None])[..., 0], step)
+        step = np.where(close, -solve_once(jacobian, residual), step)
     step /= np.maximum(np.abs(step * sensitivity).max(axis=1, keepdims=True) / LONGEST_STEP, 1)
     moving &= np.isfinite(step).all(axis=1, keepdims=True)
     return np.where(moving & free, step, 0)

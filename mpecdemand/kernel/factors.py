@@ -28,6 +28,14 @@ def factorise(matrices: Array) -> Solve:
     return solve
 
 
+def solve_once(matrices: Array, sides: Array) -> Array:
+    """For one right-hand side in each market, as (markets, products)."""
+    try:
+        return np.linalg.solve(matrices, sides[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        return factorise(matrices)(sides[..., None])[..., 0]
+
+
 def factorise_logit(probabilities: Array, weights: Array, shares: Array) -> Solve:
     """Solve with I - P W P' / shares in the smaller dimension: products, or (by Woodbury's identity) consumers."""
     _, n_products, n_consumers = probabilities.shape
