@@ -14,7 +14,7 @@ __all__ = ["car_panel", "cars", "cereal", "tuna"]
 def _read(name: str) -> "pd.DataFrame":
     import pandas as pd
 
-    return pd.read_csv(FOLDER / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(FOLDER / f"{name}.csv")
 
 
 def cereal() -> tuple["pd.DataFrame", "pd.DataFrame"]:

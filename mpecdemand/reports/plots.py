@@ -87,7 +87,7 @@ def _tastes(fit: Results, market: object) -> Any:
         draws = draws + (0 if tastes.signs[k] else fit.params.get(name, 0.0))
         low, high = np.quantile(draws, [0.01, 0.99])
         if high > low:
-            panel.hist(draws, 60, (low, high), density=True, color=BLUE)
+            panel.hist(draws, bins=60, range=(low, high), density=True, color=BLUE)
         else:
             panel.axvline(low, color=BLUE)
         panel.set_title(
