@@ -12,6 +12,13 @@ RUNNING = ("workers", "client", "checkpoint", "progress")
 IPOPT_FILES = ("output_file", "option_file_name", "hsllib", "pardisolib")
 
 
+class Checked:
+    """Options check themselves as they are made. This ends the chain of `super().__post_init__()` calls."""
+
+    def __post_init__(self) -> None:
+        pass
+
+
 def names_a_file(ipopt_option: str) -> bool:
     return ipopt_option.lower().rpartition(".")[2] in IPOPT_FILES
 

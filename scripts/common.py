@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import tomllib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,17 +13,8 @@ import mpecdemand as md
 
 warnings.simplefilter("ignore", md.EstimationWarning)
 
-CEREAL: dict[str, Any] = {
-    "linear": "0 + prices",
-    "absorb": ["product_ids"],
-    "random": "1 + prices + sugar + mushy",
-    "demographics": {
-        "const": ["income", "age"],
-        "prices": ["income", "income_squared", "child"],
-        "sugar": ["income", "age"],
-        "mushy": ["income", "age"],
-    },
-}
+CEREAL: dict[str, Any] = tomllib.loads((md.datasets.FOLDER / "cereal.toml").read_text(encoding="utf-8"))["problem"]
+del CEREAL["products"], CEREAL["agents"]
 
 
 def study_arguments(description: str | None, replications: int, parts: list[str]) -> argparse.Namespace:

@@ -7,6 +7,7 @@ import numpy as np
 from mpecdemand.arrays import Array
 from mpecdemand.data.problem import Problem
 from mpecdemand.errors import InputError, require_choice, require_count, require_flag
+from mpecdemand.options import Checked
 from mpecdemand.regression.covariance import KINDS, Sensitivity, moment_covariance, whitener
 
 MOST_ROUNDS = 200
@@ -15,11 +16,12 @@ EXACT_FIT = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
-class ErrorOptions:
+class ErrorOptions(Checked):
     se: str = "robust"
     small_sample: bool = False
 
-    def check(self) -> None:
+    def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("se", self.se, KINDS)
         require_flag("small_sample", self.small_sample)
 
@@ -33,8 +35,8 @@ class GmmOptions(ErrorOptions):
     steps: int | str = 2
     weighting: str = "robust"
 
-    def check(self) -> None:
-        super().check()
+    def __post_init__(self) -> None:
+        super().__post_init__()
         require_rounds("steps", self.steps)
         require_choice("weighting", self.weighting, KINDS)
 

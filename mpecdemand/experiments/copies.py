@@ -4,12 +4,9 @@ from typing import Any
 
 from pyomo.core import Expression
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import NumericalError, silenced
 from mpecdemand.modeling.comparisons import expression_of
 from mpecdemand.modeling.estimator import Estimator, estimator_of
-from mpecdemand.modeling.optimiser import Optimiser
-from mpecdemand.modeling.outcome import Outcome
 from mpecdemand.modeling.solving import solve
 
 
@@ -28,13 +25,3 @@ def solved_copy(model: Any, expression: Any = 0.0) -> tuple[Estimator, Any]:
     if not fit.converged:
         raise NumericalError(f"The model itself must converge first. {fit.notes[0]}")
     return copy.estimator, copy.profiled.expr
-
-
-def optimise_from(estimator: Estimator, start: Array, objective_scale: float | None = None) -> Outcome | None:
-    """One solve from `start` with the weights as they are, or None if it fails."""
-    estimator.move_to(start)
-    try:
-        outcome = Optimiser(estimator, objective_scale=objective_scale).run()
-    except NumericalError:
-        return None
-    return outcome if outcome.converged else None

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.errors import InputError, NumericalError, silenced, suggestion
-from mpecdemand.experiments.copies import optimise_from, solved_copy
+from mpecdemand.experiments.copies import solved_copy
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.edits import freed, optimising, switched_off
 from mpecdemand.modeling.estimator import Estimator
+from mpecdemand.modeling.optimiser import Optimiser
 from mpecdemand.modeling.outcome import Outcome
 from mpecdemand.modeling.reporting import Report
 from mpecdemand.modeling.solving import solve
@@ -52,9 +53,9 @@ def distance_test(model: Any, restrictions: Collection[str] | None = None) -> Ch
             free_fit = solve(copy)
             (unit, note), least = estimator.chi_squared_unit(), estimator.criterion() if free_fit.converged else np.inf
             # FRAC's start may lead to a worse minimum than the restricted fit does.
-            if optimise_from(estimator, restricted) is not None:
+            if Optimiser(estimator).converge_from(restricted) is not None:
                 least = min(least, estimator.criterion())
-        outcome = optimise_from(estimator, restricted)
+        outcome = Optimiser(estimator).converge_from(restricted)
         if outcome is None or not np.isfinite(least):
             raise NumericalError("The free or the restricted fit did not converge, so there is no test.")
         rise, (df, one_sided) = (

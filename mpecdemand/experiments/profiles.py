@@ -10,10 +10,11 @@ from pyomo.core import Constraint, value
 from scipy.special import chdtri
 
 from mpecdemand.errors import InputError, listing, silenced, warn
-from mpecdemand.experiments.copies import optimise_from, solved_copy
+from mpecdemand.experiments.copies import solved_copy
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.edits import optimising
 from mpecdemand.modeling.estimator import Estimator, estimator_of
+from mpecdemand.modeling.optimiser import Optimiser
 from mpecdemand.modeling.solving import solve
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.reports.plots import plot_sweep
@@ -68,7 +69,7 @@ def profile_interval(model: Any, expression: Any, level: float = 0.95, rise: flo
     ends = []
     for sense in (1, -1):
         with block_threads(), optimising(copy, target, sense):
-            outcome = optimise_from(estimator, start, objective_scale=1 / size)
+            outcome = Optimiser(estimator, objective_scale=1 / size).converge_from(start)
         if outcome is None:
             warn(f"The search for the {'lower' if sense > 0 else 'upper'} end did not converge, so it is NaN.")
         end = np.nan if outcome is None else value(target)
@@ -94,7 +95,7 @@ def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
                 copy.del_component("held")
                 copy.add_component("held", Constraint(expr=target == number))
             with block_threads():
-                converged = optimise_from(estimator, start) is not None
+                converged = Optimiser(estimator).converge_from(start) is not None
             rows[number] = _row(estimator, value(objective), converged)
             start = values_of(estimator.decision_variables()) if converged else start
     return Sweep(_table(rows, expression if isinstance(expression, str) else str(expression)), ceiling)

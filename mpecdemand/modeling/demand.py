@@ -157,6 +157,10 @@ class DemandBlock:
         statistic = statistic or self.statistic
         return self.inverted() - self.problem.x[:, statistic.places] @ values_of(self._beta(statistic))
 
+    def xi_slopes(self) -> Array:
+        """The derivative of delta - x beta in every parameter, as (rows, parameters)."""
+        return np.hstack([-self.problem.x, self.utilities.jacobian(values_of(self.theta))])
+
     def solved_delta(self) -> Array:
         """Mean utilities as the solver left them."""
         explicit = self.model.demand.component("delta")

@@ -180,15 +180,14 @@ class Estimator(ABC):
         free = np.array([not variable.fixed for variable in self.parameters])
         return not self.options.start and np.array_equal(values_of(self.parameters)[free], self._started[free])
 
-    def fit_linear(self, places: list[int]) -> None:
-        """Move these linear parameters to their best values, given the others."""
+    def fit_linear(self, places: list[int], *controls: Array) -> None:
+        """Move these linear parameters to their best values, given the others. `controls` are further regressors."""
         places = [p for p in places if not self.parameters[p].fixed]
         variables, xi = [self.parameters[p] for p in places], self.demand.xi()
         if places:
-            moments = self.instrument(np.column_stack([xi, self.problem.x[:, places]]))
-            set_values(
-                variables, (values_of(variables) + regress(moments[:, 1:], moments[:, 0])).clip(*limits_of(variables))
-            )
+            moments = self.instrument(np.column_stack([xi, self.problem.x[:, places], *controls]))
+            step = regress(moments[:, 1:], moments[:, 0])[: len(places)]
+            set_values(variables, (values_of(variables) + step).clip(*limits_of(variables)))
 
     def is_users(self, component: Any) -> bool:
         while component.parent_block() is not self.model:

@@ -59,6 +59,15 @@ class Optimiser:
             return outcome
         return self._try_other(start, first, outcome.status, warm).after(outcome)
 
+    def converge_from(self, start: Array, warm: bool = False) -> Outcome | None:
+        """One solve from `start` with the weights as they are, or None if it fails."""
+        self.estimator.move_to(start)
+        try:
+            outcome = self.run(warm)
+        except NumericalError:
+            return None
+        return outcome if outcome.converged else None
+
     def _try_other(self, start: Array, failed: str, reason: str, warm: bool) -> Outcome:
         self.estimator.move_to(start)
         outcome = self._descend(warm)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array
-from mpecdemand.errors import NumericalError, listing
+from mpecdemand.errors import listing
 from mpecdemand.modeling.estimator import Estimator
 from mpecdemand.modeling.optimiser import Optimiser
 from mpecdemand.modeling.reporting import Report
@@ -15,12 +15,8 @@ from mpecdemand.modeling.variables import values_of
 
 def solve_again(estimator: Estimator, start: Array) -> Array | None:
     """The parameters after one solve from `start`, or None if it fails."""
-    estimator.move_to(start)
-    try:
-        converged = Optimiser(estimator, {"max_iter": 200}, fall_back=False).run(warm=True).converged
-    except NumericalError:
-        return None
-    return values_of(estimator.parameters) if converged else None
+    outcome = Optimiser(estimator, {"max_iter": 200}, fall_back=False).converge_from(start, warm=True)
+    return None if outcome is None else values_of(estimator.parameters)
 
 
 def replicate(report: Report, replication: Callable[[int], Array | None], count: int, kind: str) -> Array:

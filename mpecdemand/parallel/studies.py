@@ -1,6 +1,5 @@
 """Monte Carlo studies."""
 
-import hashlib
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -58,4 +57,4 @@ def _identity(function: Any) -> str:
         source = inspect.getsource(function)
     except (OSError, TypeError):
         source = getattr(function, "__qualname__", type(function).__qualname__)
-    return hashlib.sha256(f"{source}{given}".encode()).hexdigest()
+    return f"{source}{given}"

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpecdemand.errors import require_count
+from mpecdemand.options import Checked
 from mpecdemand.parallel import backends
 from mpecdemand.parallel.checkpoint import Checkpoint
 from mpecdemand.progress import Progress
@@ -17,7 +18,7 @@ WORTH_PROCESSES = 6.0  # Seconds of work left. Below this, starting processes co
 
 
 @dataclass(frozen=True, kw_only=True)
-class Workers:
+class Workers(Checked):
     """Options for many solves. By default, local processes start once the work is seen to be long enough."""
 
     workers: int | None = None
@@ -26,6 +27,7 @@ class Workers:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.workers is not None:
             require_count("workers", self.workers)
 

@@ -114,8 +114,8 @@ class Bounds(Estimator):
     def instrument(self, columns: Array) -> Array:
         return self.inequalities.without_effects(self.inequalities.means @ columns, self.inequalities.weights)[0]
 
-    def fit_linear(self, places: list[int]) -> None:
-        super().fit_linear(places)
+    def fit_linear(self, places: list[int], *controls: Array) -> None:
+        super().fit_linear(places, *controls)
         means = self.inequalities.means @ self.demand.xi()[:, None]
         set_values(self.effects, self.inequalities.without_effects(means, self.inequalities.weights)[1][:, 0])
 

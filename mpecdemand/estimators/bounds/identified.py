@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Indices
-from mpecdemand.errors import NumericalError, listing
+from mpecdemand.errors import listing
 from mpecdemand.estimators.bounds.inequalities import Inequalities
 from mpecdemand.modeling.edits import optimising
 from mpecdemand.modeling.estimator import Estimator
@@ -43,9 +43,8 @@ def describe_set(estimator: Estimator, report: Report, inequalities: Inequalitie
 
 def _loose_parameters(estimator: Estimator, report: Report, inequalities: Inequalities, binding: Indices) -> Indices:
     """Those that can move without changing any binding cube's residual."""
-    problem, demand = estimator.problem, estimator.demand
     free = np.flatnonzero([report.flags.get(name) != "fixed" for name in report.names])
-    slopes = np.hstack([problem.x, demand.utilities.jacobian(values_of(demand.theta))])[:, free]
+    slopes = estimator.demand.xi_slopes()[:, free]
     in_cubes = inequalities.means @ slopes
     weights = np.zeros(len(in_cubes))
     weights[binding] = 1.0
@@ -57,17 +56,14 @@ def _loose_parameters(estimator: Estimator, report: Report, inequalities: Inequa
 def _extreme(estimator: Estimator, start: np.ndarray, p: int, sense: int) -> float:
     """The least (sense 1) or greatest value over the set; infinite if there is none, NaN if the solve fails."""
     variable, unit = estimator.parameters[p], estimator.problem.parameters[p].unit
-    estimator.move_to(start)
     saved, far = variable.bounds, start[p] - sense * FAR * unit
     if saved[sense < 0] is None:
         (variable.setlb if sense > 0 else variable.setub)(far)
     try:
         with optimising(estimator.model, variable / unit, sense):
-            outcome = Optimiser(estimator, {"max_iter": 300}, objective_scale=1.0, fall_back=False).run()
-    except NumericalError:
-        return np.nan
+            outcome = Optimiser(estimator, {"max_iter": 300}, objective_scale=1.0, fall_back=False).converge_from(start)
     finally:
         variable.bounds = saved
-    if not outcome.converged:
+    if outcome is None:
         return np.nan
     return -sense * np.inf if abs(variable.value - far) < unit else variable.value

@@ -23,7 +23,6 @@ def frac(problem: Problem, **options: Any) -> Results:
     """Estimate the means and moments of tastes by FRAC. docs/reference.md lists the options."""
     require_problem(problem)
     settings = options_of(FracOptions, options, "frac")
-    settings.check()
     problem.require_positive_shares()
     settings.require_clusters(problem)
     if settings.covariances and problem.spec.covariance != "full":

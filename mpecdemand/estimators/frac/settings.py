@@ -25,8 +25,8 @@ class FracOptions(Workers, ErrorOptions):
     rho: float | Mapping[str, float] | None = None
     optimal_instruments: bool | str | Sequence[str] = False
 
-    def check(self) -> None:
-        super().check()
+    def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("weighting", self.weighting, ("2sls", "3sls", "cragg"))
         require_choice("negative_variances", self.negative_variances, ("drop", "keep"))
         require_choice("correction", self.correction, ("none", "two_step", "iterate", "bootstrap"))

@@ -27,7 +27,6 @@ def logit(problem: Problem, **options: Any) -> Results:
     """
     require_problem(problem)
     settings = options_of(LogitOptions, options, "logit")
-    settings.check()
     notes = []
     if problem.tastes.n_tastes:
         notes.append("The logit has no random coefficients, so the problem's were left out.")

@@ -38,8 +38,8 @@ class MpecOptions(ModelOptions, GmmOptions):
     optimal_instruments: bool | str | Sequence[str] = False
     optimal_rounds: int | str | None = None
 
-    def check(self) -> None:
-        super().check()
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if self.optimal_rounds is not None:
             require_rounds("optimal_rounds", self.optimal_rounds)
             if not self.optimal_instruments:
@@ -105,7 +105,7 @@ class Mpec(Estimator):
     def results(self, outcome: Outcome) -> Results:
         problem, options, report = self.problem, self.options, Report(self, outcome)
         residuals = self._residuals()
-        slopes = self._basis.T @ np.hstack([-problem.x, self.demand.utilities.jacobian(values_of(self.demand.theta))])
+        slopes = self._basis.T @ self.demand.xi_slopes()
         inference = Inference.of(problem, options, self._basis, residuals, slopes, report.directions(), self._weights)
         report.flag_unidentified(inference.unidentified)
         weighting, instruments = describe_weights(problem, options, self._steps.count), describe_instruments(problem)
@@ -130,7 +130,6 @@ def mpec_model(problem: Problem, **options: Any) -> Any:
     """The MPEC GMM estimator as a Pyomo model, started from FRAC. docs/reference.md lists the options."""
     require_problem(problem)
     settings = options_of(MpecOptions, options, "mpec")
-    settings.check()
     with block_threads():
         return add_constraints(Mpec(problem, settings))
 

@@ -46,8 +46,8 @@ class LsmdOptions(ModelOptions, ErrorOptions):
     bootstrap: int = 0
     weighting: str = "printed"
 
-    def check(self) -> None:
-        super().check()
+    def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("weighting", self.weighting, ("projected", "printed"))
         require_flag("bias_correction", self.bias_correction)
         for name in ("factors", "bandwidth", "bootstrap"):
@@ -118,16 +118,8 @@ class Lsmd(Estimator):
             spectrum = Spectrum(folded[0] - fitted, self.options.factors)
         return moments
 
-    def fit_linear(self, places: list[int]) -> None:
-        places = [p for p in places if not self.parameters[p].fixed]
-        if places:
-            variables, exogenous = (
-                [self.parameters[p] for p in places],
-                self.stages.columns[:, : -self.design.n_gamma or None],
-            )
-            moments = self.instrument(np.column_stack([self.demand.xi(), self.problem.x[:, places], exogenous]))
-            step = regress(moments[:, 1:], moments[:, 0])[: len(places)]
-            set_values(variables, (values_of(variables) + step).clip(*limits_of(variables)))
+    def fit_linear(self, places: list[int], *controls: Array) -> None:
+        super().fit_linear(places, *controls, self.stages.columns[:, : -self.design.n_gamma or None])
 
     def refresh(self) -> None:
         self.demand.refresh()
@@ -182,7 +174,7 @@ class Lsmd(Estimator):
         # Dummies are estimated too, so only the moments beyond theirs bear on the parameters.
         n_dummies = len(self.design.names) - self.design.n_gamma - len(self.design.inner)
         basis = projected.basis[:, n_dummies:]
-        slopes = basis.T @ np.hstack([-problem.x, self.demand.utilities.jacobian(values_of(self.demand.theta))])
+        slopes = basis.T @ self.demand.xi_slopes()
         weights, first = np.eye(len(slopes)), len(self.design.inner)
         weights[first:, first:] = self._factor_weights(projected) @ np.linalg.inv(self._weights_from(projected.upper))
         inference = Inference.of(problem, self.options, basis, residuals, slopes, directions, weights, efficient=False)
@@ -241,7 +233,6 @@ def lsmd_model(problem: Problem, **options: Any) -> Any:
     """The LS-MD estimator as a Pyomo model, started from FRAC with factors. docs/reference.md lists the options."""
     require_problem(problem)
     settings = options_of(LsmdOptions, options, "lsmd")
-    settings.check()
     with block_threads():
         return add_constraints(Lsmd(problem, settings))
 
