@@ -150,3 +150,11 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run(run):
             shown += os.read(ours, 1000)
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130 and b"Starting points" in shown
+
+
+def test_running_out_of_memory_says_what_to_do(run, monkeypatch):
+    def exhaust(path):
+        raise MemoryError
+
+    monkeypatch.setattr("mpecdemand.cli.modelfile.ModelFile.read", exhaust)
+    assert run("estimate", "cereal.toml") == (1, "", "error: Out of memory. Use fewer nodes or markets.\n")

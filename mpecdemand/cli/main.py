@@ -63,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = "examples" if arguments.command == "example" else "commands"
             succeeded = getattr(importlib.import_module(f"mpecdemand.cli.{module}"), arguments.command)(arguments)
     except (InputError, NumericalError, MemoryError) as error:
-        print(f"error: {error or 'Out of memory. Use fewer nodes or markets.'}", file=sys.stderr)
+        print(f"error: {str(error) or 'Out of memory. Use fewer nodes or markets.'}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
