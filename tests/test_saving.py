@@ -133,3 +133,10 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(md.InputError, match="No space left"):
         fitted().save(path)
     assert path.read_text() == "old" and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_fit_saved_again_keeps_its_draws(tmp_path):
+    fit = md.mpec(md.simulate.vincent(8).problem)
+    fit.save(path := tmp_path / "saved.fit")
+    md.load(path).save(path)
+    np.testing.assert_array_equal(md.load(path).problem.population.nodes, fit.problem.population.consumers.variables)

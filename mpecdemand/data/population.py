@@ -33,6 +33,13 @@ class Population:
     def counts(self) -> Indices:
         return self.agent_counts * self.repeats
 
+    @property
+    def draws(self) -> Array | None:
+        """The rule's draws, if they have been made or loaded."""
+        if self.rule is None or not self.rule.drawn:
+            return None
+        return self.consumers.variables[: self.n_nodes] if "consumers" in vars(self) else self.nodes
+
     def market_sums(self, values: Array | float) -> Array:
         """The weighted sum in each market of one value for each agent."""
         return np.add.reduceat(values * self.weights, np.cumsum(self.agent_counts) - self.agent_counts)

@@ -225,15 +225,13 @@ class Results(Outputs):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file that `load` reads."""
-        problem, population = self.problem, self.problem.population
-        drawn = population.rule is not None and population.rule.drawn and "consumers" in vars(population)
-        nodes = population.consumers.variables[: problem.taste_model.n_nodes] if drawn else None
+        problem = self.problem
         content = {item.name: getattr(self, item.name) for item in fields(self)}
         content["problem"] = {
             "products": problem.table.frame,
             "agents": problem.agents,
             "spec": asdict(problem.spec),
-            "nodes": nodes,
+            "nodes": problem.population.draws,
         }
         archive.write(path, content | {"params": self.params.to_frame("params"), "rows": vars(self.rows)})
 
