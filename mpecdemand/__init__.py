@@ -9,55 +9,55 @@ if TYPE_CHECKING:
     from mpecdemand import datasets as datasets
     from mpecdemand import simulate as simulate
     from mpecdemand.approximation.strength import first_stage as first_stage
-    from mpecdemand.data.balance import aggregate as aggregate
-    from mpecdemand.data.problem import Problem as Problem
-    from mpecdemand.errors import EstimationWarning as EstimationWarning
-    from mpecdemand.errors import InputError as InputError
-    from mpecdemand.errors import NumericalError as NumericalError
+    from mpecdemand.common.errors import EstimationWarning as EstimationWarning
+    from mpecdemand.common.errors import InputError as InputError
+    from mpecdemand.common.errors import NumericalError as NumericalError
     from mpecdemand.estimators.bounds.estimator import bounds as bounds
     from mpecdemand.estimators.bounds.estimator import bounds_model as bounds_model
-    from mpecdemand.estimators.frac.estimator import frac as frac
+    from mpecdemand.estimators.frac import frac as frac
     from mpecdemand.estimators.gmm.logit import logit as logit
     from mpecdemand.estimators.gmm.mpec import mpec as mpec
     from mpecdemand.estimators.gmm.mpec import mpec_model as mpec_model
     from mpecdemand.estimators.lsmd.estimator import lsmd as lsmd
     from mpecdemand.estimators.lsmd.estimator import lsmd_model as lsmd_model
     from mpecdemand.experiments.absorbed import absorbed_tastes as absorbed_tastes
-    from mpecdemand.experiments.alternatives import check_integration as check_integration
-    from mpecdemand.experiments.alternatives import compare_zero_fixes as compare_zero_fixes
-    from mpecdemand.experiments.alternatives import factor_table as factor_table
     from mpecdemand.experiments.distance import distance_test as distance_test
     from mpecdemand.experiments.profiles import profile as profile
     from mpecdemand.experiments.profiles import profile_interval as profile_interval
     from mpecdemand.experiments.profiles import sweep as sweep
+    from mpecdemand.experiments.refits import check_integration as check_integration
+    from mpecdemand.experiments.refits import compare_zero_fixes as compare_zero_fixes
+    from mpecdemand.experiments.refits import factor_table as factor_table
     from mpecdemand.experiments.specification import specification_search as specification_search
-    from mpecdemand.modeling.quantities import Quantities as Quantities
-    from mpecdemand.modeling.solving import solve as solve
+    from mpecdemand.modeling.quantities.quantities import Quantities as Quantities
     from mpecdemand.parallel.studies import study as study
+    from mpecdemand.problem.balance import aggregate as aggregate
+    from mpecdemand.problem.problem import Problem as Problem
     from mpecdemand.reports.comparison import compare as compare
     from mpecdemand.reports.page import report as report
     from mpecdemand.reports.plots import plot as plot
     from mpecdemand.results.results import Results as Results
     from mpecdemand.results.results import load as load
+    from mpecdemand.solving.solve import solve as solve
 
 # Names load on first use, so that the command line starts at once.
 _HOMES = {
     "approximation.strength": ["first_stage"],
-    "data.problem": ["Problem"],
-    "errors": ["EstimationWarning", "InputError", "NumericalError"],
+    "problem.problem": ["Problem"],
+    "common.errors": ["EstimationWarning", "InputError", "NumericalError"],
     "estimators.bounds.estimator": ["bounds", "bounds_model"],
-    "estimators.frac.estimator": ["frac"],
+    "estimators.frac": ["frac"],
     "estimators.gmm.logit": ["logit"],
     "estimators.gmm.mpec": ["mpec", "mpec_model"],
     "estimators.lsmd.estimator": ["lsmd", "lsmd_model"],
-    "data.balance": ["aggregate"],
+    "problem.balance": ["aggregate"],
     "experiments.absorbed": ["absorbed_tastes"],
-    "experiments.alternatives": ["check_integration", "compare_zero_fixes", "factor_table"],
+    "experiments.refits": ["check_integration", "compare_zero_fixes", "factor_table"],
     "experiments.distance": ["distance_test"],
     "experiments.profiles": ["profile", "profile_interval", "sweep"],
     "experiments.specification": ["specification_search"],
-    "modeling.quantities": ["Quantities"],
-    "modeling.solving": ["solve"],
+    "modeling.quantities.quantities": ["Quantities"],
+    "solving.solve": ["solve"],
     "parallel.studies": ["study"],
     "reports.comparison": ["compare"],
     "reports.page": ["report"],

@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_limits
 
 import mpecdemand as md
 from mpecdemand.kernel import implicit, markets
-from mpecdemand.modeling import optimiser
 from mpecdemand.solver import ipopt
+from mpecdemand.solving import optimiser
 
 pyblp.options.verbose = False
 warnings.simplefilter("ignore")

@@ -10,18 +10,22 @@ from support import ROOT
 import mpecdemand as md
 
 PACKAGE = ROOT / "mpecdemand"
-# Modules at the top of the package are helpers that every layer may use.
 LAYERS = [
+    "common",
     "datasets",
     "kernel",
     "regression",
     "solver",
     "parallel",
-    "data",
+    "tables",
+    "formulas",
+    "problem",
+    "inference",
     "approximation",
     "economics",
     "results",
     "modeling",
+    "solving",
     "estimators",
     "simulate",
     "reports",
@@ -71,7 +75,7 @@ def test_each_layer_knows_only_its_own_libraries():
                 module.split(".")[1]
             )
     assert not users["pandas"] & {"kernel", "regression", "solver"}
-    assert users["pyomo"] <= {"solver", "modeling", "estimators", "experiments"}
+    assert users["pyomo"] <= {"solver", "approximation", "modeling", "solving", "estimators", "experiments"}
     assert users["cyipopt"] == {"solver"} and "solver" not in users["mpecdemand.kernel"] and "pyblp" not in users
 
 

@@ -11,9 +11,9 @@ import pytest
 from support import ROOT
 
 import mpecdemand as md
+from mpecdemand.approximation.options import FracOptions
 from mpecdemand.cli.main import main
 from mpecdemand.estimators.bounds.estimator import BoundsOptions
-from mpecdemand.estimators.frac.settings import FracOptions
 from mpecdemand.estimators.gmm.mpec import MpecOptions
 from mpecdemand.estimators.lsmd.estimator import LsmdOptions
 

@@ -1,1 +1,1 @@
-"""The regression behind FRAC, and the starting values that every model takes from it."""
+"""FRAC's mathematics: the expansion, its regression and corrections, and the starts that models take from it."""

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mpecdemand.approximation.terms import moment_name
-from mpecdemand.arrays import Array
-from mpecdemand.data.parameters import root_mean_square
-from mpecdemand.data.problem import Problem
+from mpecdemand.approximation.equation import moment_name
+from mpecdemand.common.arrays import Array
+from mpecdemand.problem.parameters import root_mean_square
+from mpecdemand.problem.problem import Problem
 
 SMALLEST_UTILITY = 0.1  # The floor on a coefficient's size or spread, in utility.
 LARGEST_LOG_VARIANCE = 1.0

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from mpecdemand.approximation.equation import Equation, Term, all_pairs, stack
 from mpecdemand.approximation.moments import SMALLEST_UTILITY, match_moments
-from mpecdemand.approximation.terms import Equation, Term, all_pairs, stack
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
+from mpecdemand.common.arrays import Array
+from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import independent_columns, regress
 
 # Takes the dependent variable and the regressors side by side, and returns their weighted moments.

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from mpecdemand.approximation.terms import Equation, all_pairs, stack
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
+from mpecdemand.approximation.equation import Equation, all_pairs, stack
+from mpecdemand.common.arrays import Array
+from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import lengths, regress
 
 WEAK = 10.0

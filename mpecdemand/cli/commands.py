@@ -11,10 +11,10 @@ from typing import Any
 import mpecdemand
 from mpecdemand.cli.merger import describe_merger, simulate_merger
 from mpecdemand.cli.modelfile import ModelFile
-from mpecdemand.errors import InputError
+from mpecdemand.common.errors import InputError
+from mpecdemand.common.streams import native_output_to
+from mpecdemand.common.writing import atomically
 from mpecdemand.results.results import Results, load
-from mpecdemand.streams import native_output_to
-from mpecdemand.writing import atomically
 
 
 def check(arguments: argparse.Namespace) -> bool:

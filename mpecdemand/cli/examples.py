@@ -4,9 +4,9 @@ import argparse
 import tomllib
 from pathlib import Path
 
+from mpecdemand.common.errors import InputError, listing, require_choice
+from mpecdemand.common.writing import atomically
 from mpecdemand.datasets import FOLDER
-from mpecdemand.errors import InputError, listing, require_choice
-from mpecdemand.writing import atomically
 
 EXAMPLES = ("cereal", "cars", "tuna", "car_panel")
 OTHER_NAMES = {"nevo": "cereal", "automobile": "cars", "automobiles": "cars"}

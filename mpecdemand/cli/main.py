@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from mpecdemand import __version__
 from mpecdemand.cli.examples import EXAMPLES
-from mpecdemand.errors import InputError, NumericalError
+from mpecdemand.common.errors import InputError, NumericalError
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpecdemand.common.errors import InputError, listing, suggestion
 from mpecdemand.economics.counterfactual import Counterfactual
 from mpecdemand.economics.demand import market_codes
-from mpecdemand.errors import InputError, listing, suggestion
 from mpecdemand.results.formats import Grid
 from mpecdemand.results.results import Results
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import mpecdemand
-from mpecdemand.data.delimited import decode
-from mpecdemand.data.problem import Problem
-from mpecdemand.errors import InputError, require_choice, suggestion
-from mpecdemand.options import names_a_file
+from mpecdemand.common.errors import InputError, require_choice, suggestion
+from mpecdemand.common.options import names_a_file
+from mpecdemand.problem.problem import Problem
 from mpecdemand.results.results import TITLES, Results
+from mpecdemand.tables.delimited import decode
 
 TABLES = ("problem", "estimate", "constraints")
 MODELS = ("mpec", "bounds", "lsmd")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array, Indices
-from mpecdemand.data.table import Labels, Table
-from mpecdemand.errors import InputError, suggestion
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import InputError, suggestion
+from mpecdemand.tables.table import Labels, Table
 
 
 def on_rows(values: Any, table: Table, what: str) -> pd.Series:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array, Indices, Mask
-from mpecdemand.data.table import Labels
+from mpecdemand.common.arrays import Array, Indices, Mask
+from mpecdemand.common.errors import InputError, NumericalError, listing, suggestion
 from mpecdemand.economics.demand import Demand
-from mpecdemand.errors import InputError, NumericalError, listing, suggestion
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.choices import Choices
-from mpecdemand.kernel.factors import diagonal, solve_once
+from mpecdemand.kernel.factorisation import diagonal, solve_once
+from mpecdemand.tables.table import Labels
 
 # (firm, other firm) -> the weight that the first puts on the second's profit.
 ProfitWeights = Mapping[tuple[object, object], float]

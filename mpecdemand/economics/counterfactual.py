@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array, Indices, Mask
-from mpecdemand.data.shares import refuse_duplicates
-from mpecdemand.data.table import Labels, Source, Table
+from mpecdemand.common.arrays import Array, Indices, Mask
+from mpecdemand.common.errors import InputError, listing, suggestion, warn
 from mpecdemand.economics import welfare
 from mpecdemand.economics.alignment import match_rows, numbers_on_rows, on_rows, read_firms
 from mpecdemand.economics.bertrand import Ownership, ProfitWeights, implied_costs
 from mpecdemand.economics.demand import Demand, market_codes
 from mpecdemand.economics.equilibrium import Game, solve_prices
-from mpecdemand.errors import InputError, listing, suggestion, warn
+from mpecdemand.problem.shares import refuse_duplicates
+from mpecdemand.tables.table import Labels, Source, Table
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,17 +7,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from mpecdemand.arrays import Array, Indices
-from mpecdemand.data import formulas
-from mpecdemand.data.cells import name_key
-from mpecdemand.data.parameters import read_nests
-from mpecdemand.data.problem import Problem
-from mpecdemand.data.table import Table
-from mpecdemand.errors import InputError, suggestion
+from mpecdemand import formulas
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import InputError, suggestion
 from mpecdemand.kernel.blocks import Block, make_blocks
 from mpecdemand.kernel.choices import Choices
 from mpecdemand.kernel.markets import block_choices
 from mpecdemand.kernel.threads import map_blocks
+from mpecdemand.problem.parameters import read_nests
+from mpecdemand.problem.problem import Problem
+from mpecdemand.tables.cells import name_key
+from mpecdemand.tables.table import Table
 
 Value = TypeVar("Value")
 

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from mpecdemand.arrays import Array, Mask
+from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.economics.bertrand import Conditions, Ownership
 from mpecdemand.economics.demand import Demand
 from mpecdemand.kernel.choices import Choices
-from mpecdemand.kernel.factors import diagonal, solve_once
+from mpecdemand.kernel.factorisation import diagonal, solve_once
 
 SETTLED, VERIFIED = 1e-13, 1e-9
 MOST_ROUNDS = 300

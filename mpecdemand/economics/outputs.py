@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.table import Source
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import warn
 from mpecdemand.economics import bertrand, substitution, welfare
 from mpecdemand.economics.alignment import numbers_on_rows, read_firms
 from mpecdemand.economics.bertrand import Ownership, ProfitWeights
 from mpecdemand.economics.counterfactual import Counterfactual, cost_warning, counterfactual
 from mpecdemand.economics.demand import Demand, Effect, market_codes
-from mpecdemand.errors import warn
+from mpecdemand.tables.table import Source
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array, Indices
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.limits import require_memory
 from mpecdemand.economics.demand import Demand, Effect, market_codes
 from mpecdemand.kernel.choices import Choices
-from mpecdemand.kernel.factors import diagonal
-from mpecdemand.limits import require_memory
+from mpecdemand.kernel.factorisation import diagonal
 
 
 def product_labels(demand: Demand) -> pd.Index:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.table import Labels
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError
 from mpecdemand.economics.demand import Demand
-from mpecdemand.errors import InputError
 from mpecdemand.kernel.choices import Choices
+from mpecdemand.tables.table import Labels
 
 
 def has_money_metric(demand: Demand) -> bool:

@@ -1,1 +1,1 @@
-"""One folder for each estimator."""
+"""The estimators. Each declares its program, lists its steps, and makes its results."""

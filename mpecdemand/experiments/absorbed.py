@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from mpecdemand.approximation.terms import Equation, stack
-from mpecdemand.arrays import Array
-from mpecdemand.data import formulas
-from mpecdemand.data.effects import Effects
-from mpecdemand.errors import InputError, suggestion
-from mpecdemand.limits import require_memory
+from mpecdemand import formulas
+from mpecdemand.approximation.equation import Equation, stack
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, suggestion
+from mpecdemand.common.limits import require_memory
+from mpecdemand.problem.effects import Effects
 from mpecdemand.regression.covariance import moment_covariance
 from mpecdemand.regression.rank import dependent_columns
 from mpecdemand.results.results import Results

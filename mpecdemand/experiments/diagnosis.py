@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.approximation.strength import WEAK, first_stage
-from mpecdemand.data.problem import Problem
-from mpecdemand.errors import InputError, listing, silenced
+from mpecdemand.common.errors import InputError, listing, silenced
 from mpecdemand.estimators.bounds.laplace import with_laplace_shares
-from mpecdemand.estimators.frac.estimator import frac
+from mpecdemand.estimators.frac import frac
+from mpecdemand.problem.problem import Problem
 from mpecdemand.results.descriptions import describe_instruments, describe_model
 from mpecdemand.results.formats import Grid
 from mpecdemand.results.summary import Summary

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.errors import InputError, NumericalError, silenced, suggestion
-from mpecdemand.experiments.copies import solved_copy
+from mpecdemand.common.errors import InputError, NumericalError, silenced, suggestion
+from mpecdemand.experiments.baseline import solved_copy
 from mpecdemand.kernel.threads import block_threads
-from mpecdemand.modeling.edits import freed, optimising, switched_off
 from mpecdemand.modeling.estimator import Estimator
-from mpecdemand.modeling.optimiser import Optimiser
-from mpecdemand.modeling.outcome import Outcome
-from mpecdemand.modeling.reporting import Report
-from mpecdemand.modeling.solving import solve
 from mpecdemand.modeling.variables import limits_of, values_of
 from mpecdemand.results.hypotheses import ChiSquaredTest
+from mpecdemand.solving.edits import freed, optimising, switched_off
+from mpecdemand.solving.optimiser import Optimiser
+from mpecdemand.solving.outcome import Outcome
+from mpecdemand.solving.reporting import Report
+from mpecdemand.solving.solve import solve
 
 
 def distance_test(model: Any, restrictions: Collection[str] | None = None) -> ChiSquaredTest:

@@ -9,17 +9,17 @@ import pandas as pd
 from pyomo.core import Constraint, value
 from scipy.special import chdtri
 
-from mpecdemand.errors import InputError, listing, silenced, warn
-from mpecdemand.experiments.copies import solved_copy
+from mpecdemand.common.errors import InputError, listing, silenced, warn
+from mpecdemand.experiments.baseline import solved_copy
 from mpecdemand.kernel.threads import block_threads
-from mpecdemand.modeling.edits import optimising
 from mpecdemand.modeling.estimator import Estimator, estimator_of
-from mpecdemand.modeling.optimiser import Optimiser
-from mpecdemand.modeling.solving import solve
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.reports.plots import plot_sweep
 from mpecdemand.results.intervals import require_level
 from mpecdemand.solver.program import Program, active_objective
+from mpecdemand.solving.edits import optimising
+from mpecdemand.solving.optimiser import Optimiser
+from mpecdemand.solving.solve import solve
 
 FAR = 1e3  # In utility. An end beyond this counts as infinite.
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.data import formulas
-from mpecdemand.data.formulas import INTERCEPT
-from mpecdemand.data.problem import Problem
-from mpecdemand.errors import InputError, NumericalError
-from mpecdemand.estimators.frac.estimator import frac
+from mpecdemand import formulas
+from mpecdemand.common.errors import InputError, NumericalError
+from mpecdemand.estimators.frac import frac
+from mpecdemand.formulas.terms import INTERCEPT
+from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import independent_columns, lengths
 from mpecdemand.results.intervals import require_level
 

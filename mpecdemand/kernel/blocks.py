@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpecdemand.arrays import Array, Indices, Mask
+from mpecdemand.common.arrays import Array, Indices, Mask
 
 BLOCK_CELLS = 2**18
 MOST_PADDING = 1.4

@@ -10,11 +10,11 @@ from typing import Self
 
 import numpy as np
 
-from mpecdemand.arrays import Array, Indices
+from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.kernel.blocks import Block
-from mpecdemand.kernel.factors import Solve, diagonal, factorise, factorise_logit
+from mpecdemand.kernel.factorisation import Solve, diagonal, factorise, factorise_logit
+from mpecdemand.kernel.nest_levels import Tier, pick_rows
 from mpecdemand.kernel.tastes import Tastes
-from mpecdemand.kernel.tiers import Tier, pick_rows
 
 NEVER_CHOSEN = -1e4
 SAFE_UTILITY = 200.0

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.arrays import Array, Indices, Mask
+from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.choices import Choices
 from mpecdemand.kernel.markets import Markets

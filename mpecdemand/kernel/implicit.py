@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.arrays import Array, Indices
-from mpecdemand.errors import NumericalError
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import NumericalError
 from mpecdemand.kernel.choices import Choices
-from mpecdemand.kernel.factors import Solve
+from mpecdemand.kernel.factorisation import Solve
 from mpecdemand.kernel.inversion import METHODS, Target, newton
 from mpecdemand.kernel.markets import Markets, block_choices
 from mpecdemand.kernel.threads import map_blocks

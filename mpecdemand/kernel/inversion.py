@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array, Mask
+from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.choices import Choices
-from mpecdemand.kernel.factors import Solve
+from mpecdemand.kernel.factorisation import Solve
 from mpecdemand.kernel.markets import block_choices
 from mpecdemand.kernel.tastes import Tastes
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpecdemand.arrays import Array, Indices
+from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.kernel.blocks import Block, Consumers, Nests, make_blocks
 from mpecdemand.kernel.choices import Choices, LogitChoices
 from mpecdemand.kernel.nested import NestedChoices

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array
+from mpecdemand.common.arrays import Array
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.choices import Choices
+from mpecdemand.kernel.nest_levels import Nest, Tier
 from mpecdemand.kernel.tastes import Tastes
-from mpecdemand.kernel.tiers import Nest, Tier
 
 
 @dataclass(frozen=True)

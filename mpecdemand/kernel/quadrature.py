@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtri
 
-from mpecdemand.arrays import Array, Indices
+from mpecdemand.common.arrays import Array, Indices
 
 
 def gauss_hermite(sizes: list[int]) -> tuple[Array, Array]:

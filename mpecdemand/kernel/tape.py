@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpecdemand.arrays import Array
+from mpecdemand.common.arrays import Array
 
 Backward = Callable[[Array], None]
 

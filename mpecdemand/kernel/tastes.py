@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array, Indices
+from mpecdemand.common.arrays import Array, Indices
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""What the estimators' Pyomo models share: the parameters, the demand block, and the solve."""
+"""Declaring the Pyomo components that the estimators share. Nothing here solves."""

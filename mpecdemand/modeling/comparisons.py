@@ -5,10 +5,10 @@ from typing import Any
 
 from pyomo.core import Constraint, exp, log, sqrt
 
-from mpecdemand.data import arithmetic
-from mpecdemand.errors import InputError, suggestion
+from mpecdemand.common.errors import InputError, suggestion
+from mpecdemand.formulas import arithmetic
 from mpecdemand.modeling.estimator import Estimator
-from mpecdemand.modeling.quantities import Quantities
+from mpecdemand.modeling.quantities.quantities import Quantities
 from mpecdemand.results.hypotheses import parse_comparison
 
 FUNCTIONS = {"exp": exp, "log": log, "sqrt": sqrt}

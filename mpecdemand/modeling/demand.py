@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from pyomo.core import Block, Constraint, Var
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
-from mpecdemand.errors import InputError
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError
+from mpecdemand.common.limits import memory_limit, require_memory
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.limits import memory_limit, require_memory
-from mpecdemand.modeling import algebraic
-from mpecdemand.modeling.boxes import FullBox, ReducedBox
-from mpecdemand.modeling.settings import ModelOptions
+from mpecdemand.modeling.formulations import algebraic
+from mpecdemand.modeling.greybox import FullBox, ReducedBox
+from mpecdemand.modeling.options import ModelOptions
 from mpecdemand.modeling.statistic import NonlinearStatistic, Statistic
 from mpecdemand.modeling.variables import row_keys, set_values, values_of
+from mpecdemand.problem.problem import Problem
 from mpecdemand.solver.program import Program
 
 BYTES_PER_ENTRY = 400  # Of the full formulation's derivatives, in our arrays and MUMPS's factors.

@@ -12,20 +12,20 @@ from pyomo.core import Constraint, Expression, Objective, Var
 from pyomo.core.expr import SumExpression
 
 from mpecdemand.approximation.start import frac_start
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
-from mpecdemand.errors import InputError, NumericalError, listing
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, NumericalError, listing
+from mpecdemand.common.options import recorded
 from mpecdemand.kernel.implicit import InversionError
 from mpecdemand.modeling.demand import DemandBlock
-from mpecdemand.modeling.edits import switched_off
-from mpecdemand.modeling.outcome import Outcome
-from mpecdemand.modeling.settings import ModelOptions
+from mpecdemand.modeling.options import ModelOptions
 from mpecdemand.modeling.statistic import Statistic
 from mpecdemand.modeling.variables import by_place, limits_of, new_model, set_values, values_of
-from mpecdemand.options import recorded
+from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import regress
 from mpecdemand.results.results import Results
 from mpecdemand.solver.program import Program, active_objective
+from mpecdemand.solving.edits import switched_off
+from mpecdemand.solving.outcome import Outcome
 
 MOST_HALVINGS = 12
 MANY_CONSTRAINTS = 50

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.arrays import Array
+from mpecdemand.common.arrays import Array
 
 
 class Statistic(ABC):

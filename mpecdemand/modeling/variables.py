@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Set, Suffix, Var
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
-from mpecdemand.errors import InputError, suggestion
-from mpecdemand.modeling.settings import ModelOptions
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, suggestion
+from mpecdemand.modeling.options import ModelOptions
+from mpecdemand.problem.problem import Problem
 
 
 def new_model(name: str, problem: Problem, options: ModelOptions) -> tuple[Any, list[Any]]:

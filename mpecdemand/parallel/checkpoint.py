@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mpecdemand.errors import InputError
+from mpecdemand.common.errors import InputError
 
 HEADER = b'{"mpecdemand_checkpoint": 1}\n'
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from mpecdemand.errors import warn
-from mpecdemand.options import options_of
+from mpecdemand.common.errors import warn
+from mpecdemand.common.options import options_of
 from mpecdemand.parallel.tasks import Workers
 
 

@@ -8,11 +8,11 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-from mpecdemand.errors import require_count
-from mpecdemand.options import Checked
+from mpecdemand.common.errors import require_count
+from mpecdemand.common.options import Checked
+from mpecdemand.common.progress import Progress
 from mpecdemand.parallel import backends
 from mpecdemand.parallel.checkpoint import Checkpoint
-from mpecdemand.progress import Progress
 
 WORTH_PROCESSES = 6.0  # Seconds of work left. Below this, starting processes costs more than it saves.
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.arrays import Array, Indices
-from mpecdemand.errors import InputError
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import InputError
 from mpecdemand.regression.rank import CHUNK_ROWS, lengths
 
 KINDS = ("robust", "unadjusted", "cluster")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from mpecdemand.arrays import Array
+from mpecdemand.common.arrays import Array
 
 DEPENDENT = 1e-8
 CHUNK_ROWS = 4096

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from mpecdemand.errors import InputError, suggestion
+from mpecdemand.common.errors import InputError, suggestion
+from mpecdemand.common.writing import atomically
 from mpecdemand.results.formats import Grid, number
 from mpecdemand.results.results import Results
-from mpecdemand.writing import atomically
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

@@ -5,11 +5,11 @@ import html
 import io
 import os
 
-from mpecdemand.errors import InputError, NumericalError
+from mpecdemand.common.errors import InputError, NumericalError
+from mpecdemand.common.writing import atomically
 from mpecdemand.reports.plots import available_plots, plot
 from mpecdemand.results.formats import Grid
 from mpecdemand.results.results import TITLES, Results
-from mpecdemand.writing import atomically
 
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d1d1f; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError, require_choice, suggestion
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, require_choice, suggestion
 from mpecdemand.kernel.tastes import Tastes
 from mpecdemand.results.results import Results
 

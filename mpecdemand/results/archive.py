@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand import __version__
-from mpecdemand.errors import InputError
-from mpecdemand.writing import atomically
+from mpecdemand.common.errors import InputError
+from mpecdemand.common.writing import atomically
 
 FORMAT, VERSION = "mpecdemand fit", 1
 DOCUMENT = "fit.json"

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mpecdemand.data.instruments import PREFIX
-from mpecdemand.data.problem import Problem
-from mpecdemand.errors import listing
+from mpecdemand.common.errors import listing
+from mpecdemand.problem.instruments import PREFIX
+from mpecdemand.problem.problem import Problem
 
 
 def describe_model(problem: Problem) -> dict[str, str]:

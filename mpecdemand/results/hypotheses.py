@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from mpecdemand.data import arithmetic, curves
-from mpecdemand.data.curves import Curve
-from mpecdemand.errors import InputError, suggestion
+from mpecdemand.common.errors import InputError, suggestion
+from mpecdemand.formulas import arithmetic, derivatives
+from mpecdemand.formulas.derivatives import Curve
 
 
 @dataclass(frozen=True)
@@ -78,4 +78,4 @@ def _curve(tree: ast.expr, params: pd.Series, variable: str) -> Curve:
     def lookup(name: str) -> Curve:
         return Curve(np.float64(params[name]), 1.0 if name == variable else None)
 
-    return arithmetic.evaluate(tree, lookup, curves.FUNCTIONS, curves.constant)
+    return arithmetic.evaluate(tree, lookup, derivatives.FUNCTIONS, derivatives.constant)

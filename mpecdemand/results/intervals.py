@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError, NumericalError, warn
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, NumericalError, warn
 
 
 def require_level(level: float) -> None:

@@ -14,15 +14,15 @@ from scipy.special import ndtr, ndtri
 
 from mpecdemand.approximation.moments import match_moments
 from mpecdemand.approximation.strength import first_stage
-from mpecdemand.arrays import Array
-from mpecdemand.data.parameters import LARGEST_RHO
-from mpecdemand.data.problem import Problem
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, require_count, suggestion, warn
+from mpecdemand.common.options import options_of, without_outside_reach
 from mpecdemand.economics.demand import Demand
 from mpecdemand.economics.outputs import Outputs
-from mpecdemand.errors import InputError, require_count, suggestion, warn
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.options import options_of, without_outside_reach
 from mpecdemand.parallel.tasks import Workers
+from mpecdemand.problem.parameters import LARGEST_RHO
+from mpecdemand.problem.problem import Problem
 from mpecdemand.results import archive, intervals
 from mpecdemand.results.formats import Grid, number
 from mpecdemand.results.hypotheses import ChiSquaredTest, wald_test

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from mpecdemand.errors import require_choice
+from mpecdemand.common.errors import require_choice
 from mpecdemand.kernel.quadrature import gauss_hermite
 from mpecdemand.simulate.markets import Simulation, custom
 

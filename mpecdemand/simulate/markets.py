@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
-from mpecdemand.data.table import Source, Table
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, NumericalError, listing, require_choice, suggestion
 from mpecdemand.economics.alignment import numbers_on_rows
 from mpecdemand.economics.bertrand import Ownership
 from mpecdemand.economics.demand import Demand
 from mpecdemand.economics.equilibrium import Game, solve_prices
-from mpecdemand.errors import InputError, NumericalError, listing, require_choice, suggestion
+from mpecdemand.problem.problem import Problem
+from mpecdemand.tables.table import Source, Table
 
 
 @dataclass(frozen=True, repr=False)

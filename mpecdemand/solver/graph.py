@@ -9,9 +9,9 @@ import numpy as np
 from pyomo.core.expr import numeric_expr as expr
 from pyomo.core.expr.numvalue import native_numeric_types, value
 
-from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError
-from mpecdemand.solver.parts import Columns
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError
+from mpecdemand.solver.sparsity import Columns
 
 # Each function with its first and second derivative.
 FUNCTIONS: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {

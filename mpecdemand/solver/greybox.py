@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError
-from mpecdemand.solver.parts import Columns, Pattern, indices, values_on
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError
+from mpecdemand.solver.sparsity import Columns, Pattern, indices, values_on
 
 
 class GreyBoxRows:

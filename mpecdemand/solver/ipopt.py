@@ -10,11 +10,11 @@ from typing import Any
 import cyipopt
 import numpy as np
 
-from mpecdemand.arrays import Array, Indices
-from mpecdemand.errors import InputError, NumericalError
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import InputError, NumericalError
+from mpecdemand.common.streams import native_output_to
 from mpecdemand.solver.optimality import Point
 from mpecdemand.solver.program import Program
-from mpecdemand.streams import native_output_to
 
 DEFAULTS: dict[str, Any] = {
     "option_file_name": "",  # An ipopt.opt in the working directory would override us.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.arrays import Array
+from mpecdemand.common.arrays import Array
 from mpecdemand.solver.graph import PRODUCT, Affine, Graph, apply
-from mpecdemand.solver.parts import Pattern, indices, values_on
+from mpecdemand.solver.sparsity import Pattern, indices, values_on
 
 
 @dataclass(frozen=True)

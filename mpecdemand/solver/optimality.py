@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mpecdemand.arrays import Array, Indices, Mask
-from mpecdemand.errors import NumericalError
+from mpecdemand.common.arrays import Array, Indices, Mask
+from mpecdemand.common.errors import NumericalError
 from mpecdemand.solver.program import Program
 
 FEASIBLE = 1e-7

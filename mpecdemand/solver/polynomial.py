@@ -9,8 +9,8 @@ from pyomo.core.expr import numeric_expr as expr
 from pyomo.core.expr.numvalue import polynomial_degree
 from pyomo.repn import generate_standard_repn
 
-from mpecdemand.arrays import Array
-from mpecdemand.solver.parts import Columns, indices
+from mpecdemand.common.arrays import Array
+from mpecdemand.solver.sparsity import Columns, indices
 
 
 def is_polynomial(body: Any) -> bool:

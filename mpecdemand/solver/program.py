@@ -9,13 +9,13 @@ from pyomo.core import Block, Constraint, Objective, value
 from pyomo.core.base.component import ActiveComponent
 from scipy import sparse
 
-from mpecdemand.arrays import Array, Indices
-from mpecdemand.errors import InputError, NumericalError
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import InputError, NumericalError
 from mpecdemand.solver.graph import Graph
 from mpecdemand.solver.greybox import GreyBoxRows
 from mpecdemand.solver.nonlinear import NonlinearRows
-from mpecdemand.solver.parts import Columns, Part, Pattern, indices
 from mpecdemand.solver.polynomial import PolynomialRows, is_polynomial
+from mpecdemand.solver.sparsity import Columns, Part, Pattern, indices
 
 MOST_ENTRIES = 2**31 - 1
 UNDERSTOOD = {"Block", "Constraint", "Objective", "Suffix", "ExternalGreyBoxBlock"}

@@ -9,14 +9,15 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr
 
-from mpecdemand.arrays import Array, Indices
-from mpecdemand.data import arithmetic, formulas
-from mpecdemand.data.cells import name_key
-from mpecdemand.data.generated import Generators
-from mpecdemand.data.problem import Problem
-from mpecdemand.errors import InputError, listing
-from mpecdemand.limits import require_memory
+from mpecdemand import formulas
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import InputError, listing
+from mpecdemand.common.limits import require_memory
+from mpecdemand.formulas import arithmetic
+from mpecdemand.formulas.generated import Generators
+from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import dependent_columns, independent_columns, lengths, triangle
+from mpecdemand.tables.cells import name_key
 
 MOST_CUBES = 200_000
 DEFAULT_CUBES, DEFAULT_R_MAX, ROWS_PER_CUBE = 20_000, 50, 10

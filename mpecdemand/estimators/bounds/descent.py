@@ -6,8 +6,8 @@ learn it in the few parameters alone, so IPOPT starts with the right cubes and t
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.errors import NumericalError
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import NumericalError
 from mpecdemand.estimators.bounds.inequalities import Inequalities
 from mpecdemand.kernel.implicit import MeanUtilities
 

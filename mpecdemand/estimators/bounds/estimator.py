@@ -9,10 +9,9 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Constraint, NonNegativeReals, Var
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem, require_problem
-from mpecdemand.data.spec import column_names
-from mpecdemand.errors import InputError, require_count
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, require_count
+from mpecdemand.common.options import options_of
 from mpecdemand.estimators.bounds import identified, resampling
 from mpecdemand.estimators.bounds.cubes import Names, build_cubes
 from mpecdemand.estimators.bounds.descent import Descent
@@ -21,15 +20,16 @@ from mpecdemand.estimators.bounds.laplace import Laplace
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.comparisons import add_constraints
 from mpecdemand.modeling.estimator import Estimator, sum_of_squares
-from mpecdemand.modeling.outcome import Outcome
-from mpecdemand.modeling.reporting import Report
-from mpecdemand.modeling.settings import ModelOptions
-from mpecdemand.modeling.solving import solve
+from mpecdemand.modeling.options import ModelOptions
 from mpecdemand.modeling.statistic import LinearStatistic
 from mpecdemand.modeling.variables import limits_of, set_values, values_of
-from mpecdemand.options import options_of
+from mpecdemand.problem.problem import Problem, require_problem
+from mpecdemand.problem.spec import column_names
 from mpecdemand.results.results import Results, RowValues
 from mpecdemand.solver.program import Program
+from mpecdemand.solving.outcome import Outcome
+from mpecdemand.solving.reporting import Report
+from mpecdemand.solving.solve import solve
 
 IOTAS = [10.0**-k for k in range(3, 16)]
 SETTLED = 1e-3  # In utility.

@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Indices
-from mpecdemand.errors import listing
+from mpecdemand.common.arrays import Indices
+from mpecdemand.common.errors import listing
 from mpecdemand.estimators.bounds.inequalities import Inequalities
-from mpecdemand.modeling.edits import optimising
 from mpecdemand.modeling.estimator import Estimator
-from mpecdemand.modeling.optimiser import Optimiser
-from mpecdemand.modeling.reporting import Report
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.regression.rank import lengths
+from mpecdemand.solving.edits import optimising
+from mpecdemand.solving.optimiser import Optimiser
+from mpecdemand.solving.reporting import Report
 
 ROOM = 1e-8
 FLAT = 1e-6

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
+from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.bounds.cubes import Cubes
 from mpecdemand.estimators.bounds.laplace import Laplace
+from mpecdemand.problem.problem import Problem
 
 
 def effect_dummies(problem: Problem) -> tuple[Any, list[tuple[str, Any]]]:

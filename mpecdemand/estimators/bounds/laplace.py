@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
-from mpecdemand.errors import InputError
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError
+from mpecdemand.problem.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.arrays import Array
+from mpecdemand.common.arrays import Array
 from mpecdemand.modeling.estimator import Estimator
-from mpecdemand.modeling.replication import replicate, solve_again
-from mpecdemand.modeling.reporting import Report
 from mpecdemand.modeling.variables import values_of
+from mpecdemand.solving.replication import replicate, solve_again
+from mpecdemand.solving.reporting import Report
 
 
 @dataclass(frozen=True)

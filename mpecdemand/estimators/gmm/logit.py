@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.approximation.terms import Equation, stack
-from mpecdemand.data.problem import Problem, require_problem
-from mpecdemand.errors import InputError, listing, warn
-from mpecdemand.estimators.weighting import GmmOptions, Inference, Rounds, describe_weights, efficient_weights
-from mpecdemand.options import options_of, recorded
+from mpecdemand.approximation.equation import Equation, stack
+from mpecdemand.common.errors import InputError, listing, warn
+from mpecdemand.common.options import options_of, recorded
+from mpecdemand.inference.weighting import GmmOptions, Inference, Rounds, describe_weights, efficient_weights
+from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.regression.rank import regress
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
 from mpecdemand.results.results import Results, RowValues, labelled

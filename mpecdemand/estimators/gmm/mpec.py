@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from pyomo.core import Var
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem, require_problem
-from mpecdemand.errors import InputError
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError
+from mpecdemand.common.options import options_of
 from mpecdemand.estimators.gmm import optimal
-from mpecdemand.estimators.weighting import (
+from mpecdemand.inference.weighting import (
     GmmOptions,
     Inference,
     Rounds,
@@ -22,15 +22,15 @@ from mpecdemand.estimators.weighting import (
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.comparisons import add_constraints
 from mpecdemand.modeling.estimator import Estimator, sum_of_squares
-from mpecdemand.modeling.outcome import Outcome
-from mpecdemand.modeling.reporting import Report
-from mpecdemand.modeling.settings import ModelOptions
-from mpecdemand.modeling.solving import solve
+from mpecdemand.modeling.options import ModelOptions
 from mpecdemand.modeling.statistic import LinearStatistic
 from mpecdemand.modeling.variables import values_of
-from mpecdemand.options import options_of
+from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.results.descriptions import describe_errors, describe_instruments
 from mpecdemand.results.results import Results, RowValues
+from mpecdemand.solving.outcome import Outcome
+from mpecdemand.solving.reporting import Report
+from mpecdemand.solving.solve import solve
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.data import formulas
-from mpecdemand.data.generated import Generators
-from mpecdemand.data.problem import Problem
-from mpecdemand.data.table import Table
-from mpecdemand.errors import InputError, listing
+from mpecdemand import formulas
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, listing
+from mpecdemand.formulas.generated import Generators
 from mpecdemand.kernel.markets import Markets
+from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import basis_of, lengths
+from mpecdemand.tables.table import Table
 
 SMALLEST_SPREAD = 1e-2  # At sigma = 0 the derivative vanishes. Near it, it has the direction of the variance's.
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError
 from mpecdemand.estimators.lsmd.factors import loadings_and_factors
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.spectrum import Spectrum

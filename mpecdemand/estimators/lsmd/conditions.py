@@ -9,10 +9,10 @@ import numpy as np
 from pyomo.core import Block, ConstraintList, Var, quicksum
 from scipy.linalg import qr
 
-from mpecdemand.arrays import Array
+from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.regression import FactorFit
-from mpecdemand.modeling.algebraic import linear_sum, objects
+from mpecdemand.modeling.formulations.algebraic import linear_sum, objects
 from mpecdemand.modeling.variables import set_values
 
 

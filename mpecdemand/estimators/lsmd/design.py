@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
-from mpecdemand.errors import InputError, listing
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, listing
 from mpecdemand.estimators.lsmd.panel import Panel
+from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import independent_columns, lengths
 
 MOST_DUMMIES = 300

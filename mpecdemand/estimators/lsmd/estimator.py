@@ -8,9 +8,9 @@ import pandas as pd
 from pyomo.core import Constraint, Var, quicksum
 from scipy.linalg import solve_triangular
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem, require_problem
-from mpecdemand.errors import require_choice, require_count, require_flag
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import require_choice, require_count, require_flag
+from mpecdemand.common.options import options_of
 from mpecdemand.estimators.lsmd.asymptotics import Projected, moment_biases
 from mpecdemand.estimators.lsmd.design import Design
 from mpecdemand.estimators.lsmd.factors import factor_tables
@@ -18,21 +18,21 @@ from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.resampling import Replication
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
 from mpecdemand.estimators.lsmd.stages import MOST_BRANCH_CHANGES, Stages
-from mpecdemand.estimators.weighting import ErrorOptions, Inference
+from mpecdemand.inference.weighting import ErrorOptions, Inference
 from mpecdemand.kernel.threads import block_threads
-from mpecdemand.modeling.algebraic import linear_sum
 from mpecdemand.modeling.comparisons import add_constraints
 from mpecdemand.modeling.estimator import Estimator
-from mpecdemand.modeling.outcome import Outcome
-from mpecdemand.modeling.replication import replicate
-from mpecdemand.modeling.reporting import Report
-from mpecdemand.modeling.settings import ModelOptions
-from mpecdemand.modeling.solving import solve
+from mpecdemand.modeling.formulations.algebraic import linear_sum
+from mpecdemand.modeling.options import ModelOptions
 from mpecdemand.modeling.variables import by_place, limits_of, set_values, values_of
-from mpecdemand.options import options_of
+from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.regression.rank import basis_of, lengths, regress, triangle
 from mpecdemand.results.descriptions import describe_errors, describe_instruments
 from mpecdemand.results.results import Results, RowValues
+from mpecdemand.solving.outcome import Outcome
+from mpecdemand.solving.replication import replicate
+from mpecdemand.solving.reporting import Report
+from mpecdemand.solving.solve import solve
 
 START_ROUNDS = 10
 DEFAULT_BANDWIDTH = 2

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.problem import Problem
+from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
+from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import lengths
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.data.balance import balanced_rows
-from mpecdemand.data.problem import Problem
-from mpecdemand.data.table import Labels
+from mpecdemand.common.arrays import Array
+from mpecdemand.problem.balance import balanced_rows
+from mpecdemand.problem.problem import Problem
+from mpecdemand.tables.table import Labels
 
 
 class Panel:

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.errors import NumericalError
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import NumericalError
 from mpecdemand.estimators.lsmd.spectrum import Spectrum, inner
 
 MOST_STEPS = 100

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.errors import NumericalError
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import NumericalError
 from mpecdemand.estimators.lsmd.stages import MOST_BRANCH_CHANGES
-from mpecdemand.modeling.replication import solve_again
 from mpecdemand.modeling.variables import values_of
+from mpecdemand.solving.replication import solve_again
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ The derivatives come from perturbing the eigenvalues of E'E. Directions are stac
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.errors import NumericalError
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import NumericalError
 
 
 class Spectrum:

@@ -6,11 +6,11 @@ import numpy as np
 from pyomo.core import Constraint
 from scipy.linalg import solve_triangular
 
-from mpecdemand.arrays import Array
+from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.lsmd.conditions import declare_conditions
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.regression import SAME_VALUE, FactorFit, FactorRegression
-from mpecdemand.modeling.algebraic import linear_sum
+from mpecdemand.modeling.formulations.algebraic import linear_sum
 from mpecdemand.modeling.statistic import NonlinearStatistic
 from mpecdemand.regression.rank import triangle
 

@@ -1,1 +1,0 @@
-"""From tables and formulas to a checked `Problem`."""

@@ -1,0 +1,101 @@
+"""`frac`: the regression, its corrections, and its results."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.approximation import corrections
+from mpecdemand.approximation.options import FracOptions
+from mpecdemand.approximation.regression import Regression
+from mpecdemand.common.errors import listing, warn
+from mpecdemand.common.options import options_of, recorded
+from mpecdemand.inference.weighting import Inference
+from mpecdemand.kernel.threads import block_threads
+from mpecdemand.problem.problem import Problem, require_problem
+from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
+from mpecdemand.results.results import Results, RowValues, labelled
+
+WEIGHTINGS = {"2sls": "2SLS", "3sls": "3SLS across products", "cragg": "Cragg's GLS"}
+
+
+def frac(problem: Problem, **options: Any) -> Results:
+    """Estimate the means and moments of tastes by FRAC. docs/reference.md lists the options."""
+    require_problem(problem)
+    settings = options_of(FracOptions, options, "frac")
+    problem.require_positive_shares()
+    settings.require_clusters(problem)
+    if settings.covariances and problem.spec.covariance != "full":
+        problem = problem.replace(covariance="full")
+    with block_threads():
+        results = _estimate(problem, settings)
+    if not results.converged:
+        warn(results.notes[0])
+    return results
+
+
+def _estimate(problem: Problem, options: FracOptions) -> Results:
+    regression = Regression(problem, problem.shares, options)
+    fitter, names = regression.fitter, regression.fitter.names
+    estimate = plain = regression.estimate(regression.log_odds)
+    notes, correction, settled = list(problem.instruments.notes), "none", True
+    if options.correction == "bootstrap":
+        estimate, failures = corrections.bootstrap(regression, plain, options)
+        correction = f"parametric bootstrap: {options.replications} replications, {failures} failed"
+    elif options.correction != "none":
+        estimate, rounds = corrections.two_step(regression, plain, options.correction == "iterate")
+        correction, settled = f"two-step, {rounds.count - 1} round(s)", not rounds.exhausted
+    fit = estimate.admissible if options.negative_variances == "drop" else estimate.raw
+    residuals, values = regression.residuals(estimate.y, fit), regression.values(fit)
+    slopes = -(regression.basis.T @ regression.x) @ fitter.slopes(fit.values)
+    moving = [name not in fit.flags or fit.flags[name] == "held semidefinite" for name in names]
+    directions = np.diag(fitter.units)[:, moving]
+    inference = Inference.of(problem, options, regression.basis, residuals, slopes, directions, regression.weights)
+    flags = {names[p]: "not identified" for p in inference.unidentified} | fit.flags
+
+    tables = {}
+    if options.correction != "none":
+        tables["uncorrected"] = pd.DataFrame({"estimate": regression.values(plain.admissible)}, names)
+    if estimate.admissible is not estimate.raw:
+        negative = [
+            f"{name} ({value:.4g})"
+            for name, value in estimate.raw.values.items()
+            if name.startswith("variance") and value < 0
+        ]
+        what = f"{listing(negative)} came out negative" if negative else "The covariance was not positive semidefinite"
+        restricted = "The fit was restricted, and tables['raw'] has the unrestricted one"
+        kept = "Outputs such as elasticities use the nearest proper covariance"
+        notes.append(f"{what}. {kept if fit is estimate.raw else restricted}.")
+    tables["raw"] = pd.DataFrame({"estimate": regression.values(estimate.raw)}, names)
+    if problem.taste_model.demographics:
+        notes.append("Each variance includes the spread that demographics cause within a market.")
+    if not (converged := fit.converged and settled and bool(np.isfinite(values).all())):
+        notes.insert(
+            0, f"NOT CONVERGED: {'the corrections did not settle' if fit.converged else 'the nonlinear fit failed'}."
+        )
+    instruments = describe_instruments(problem)
+    details = {
+        "Expansion": "fourth order"
+        if options.fourth_order
+        else "third order"
+        if options.third_moments
+        else "second order",
+        "Correction": correction,
+        "Weighting": WEIGHTINGS[options.weighting],
+        "Standard errors": describe_errors(problem, options.se, options.small_sample),
+        "Instruments": f"kernel predictions from {instruments}" if options.optimal_instruments else instruments,
+    }
+    return Results(
+        "frac",
+        problem,
+        *labelled(names, values, inference.cov, flags),
+        float(np.sum(regression.moments(residuals) ** 2)),
+        converged,
+        RowValues(problem.shares, residuals, None, inference.influence),
+        recorded(options),
+        flags,
+        describe_model(problem) | details,
+        inference.statistics,
+        tables,
+        notes=notes,
+    )

@@ -1,1 +1,0 @@
-"""FRAC, the fast, robust and approximately correct estimator of Salanie and Wolak."""

@@ -1,0 +1,1 @@
+"""Weights, standard errors and tests for estimators that rest on moments."""

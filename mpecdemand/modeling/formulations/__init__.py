@@ -1,0 +1,1 @@
+"""The share equations as IPOPT sees them, with a file for each formulation."""

@@ -1,0 +1,39 @@
+"""Options that every solved estimator takes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpecdemand.common.errors import InputError, require_choice, require_count, require_flag
+from mpecdemand.kernel.inversion import METHODS
+from mpecdemand.parallel.tasks import Workers
+
+FORMULATIONS = ("auto", "full", "reduced", "algebraic")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions(Workers):
+    signed_sigma: bool = False
+    start: Mapping[str, float] = field(default_factory=dict)
+    bounds: Mapping[str, Sequence[float | None]] = field(default_factory=dict)
+    constraints: Mapping[str, str] = field(default_factory=dict)
+    starts: int = 1
+    seed: int = 0
+    formulation: str = "auto"
+    inversion: str = "newton"
+    hessian: str = "exact"
+    ipopt: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("start", "bounds", "constraints", "ipopt"):
+            given = getattr(self, name)
+            if given is not None and not hasattr(given, "items"):
+                raise InputError(f"{name} must map names to values (a table in a model file), not {given!r}.")
+            object.__setattr__(self, name, {} if given is None else dict(given.items()))
+        require_flag("signed_sigma", self.signed_sigma)
+        require_count("starts", self.starts)
+        require_count("seed", self.seed, 0)
+        require_choice("formulation", self.formulation, FORMULATIONS)
+        require_choice("inversion", self.inversion, METHODS)
+        require_choice("hessian", self.hessian, ("exact", "quasi-newton"))

@@ -1,0 +1,1 @@
+"""Economic quantities as Pyomo variables."""

@@ -1,0 +1,112 @@
+"""Grey boxes whose outputs are economic quantities."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import NumericalError
+from mpecdemand.economics.demand import Effect
+from mpecdemand.kernel.blocks import Block
+from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.kernel.tape import Tape, Traced
+from mpecdemand.kernel.threads import map_blocks
+from mpecdemand.modeling.greybox import DenseBox
+from mpecdemand.modeling.quantities.responses import Trace, View
+
+TRACED_CELLS = 2**17  # Cells times parameters in one pass, since a tape keeps every intermediate array.
+
+
+def in_small_blocks(blocks: list[Block], n_parameters: int) -> list[Block]:
+    pieces = []
+    for block in blocks:
+        count = len(block.markets)
+        groups = np.arange(count) // max(1, TRACED_CELLS * count // (block.cells * max(n_parameters, 1)))
+        pieces += [block.select(groups == group) for group in range(groups[-1] + 1)]
+    return pieces
+
+
+class QuantityBox(DenseBox):
+    """Entry e of `formula` on block b adds to output `targets[b][e]`, or to none where that is -1."""
+
+    def __init__(
+        self,
+        utilities: MeanUtilities,
+        effect: Effect,
+        prices: Array,
+        formula: Callable[[View], Any],
+        blocks: list[Block],
+        targets: list[Indices],
+    ) -> None:
+        n_outputs = 1 + max(int(target.max()) for target in targets)
+        super().__init__(len(effect.linear_places), utilities.markets.tastes.n_theta, n_outputs)
+        self.utilities, self.effect, self.prices = utilities, effect, prices
+        self.formula, self.blocks, self.targets = formula, blocks, targets
+
+    def _each(self, differentiate: bool, use: Callable[[Trace, Traced, int], Any]) -> list[Any]:
+        delta = self.utilities(self.theta)
+        directions = self.utilities.jacobian(self.theta) if differentiate else delta
+
+        def in_block(b: int) -> Any:
+            trace = Trace(self.utilities.markets.tastes, self.beta, self.theta, differentiate)
+            view = trace.view(self.blocks[b], self.effect, self.utilities.shares, self.prices, delta, directions)
+            try:
+                return use(trace, self.formula(view), b)
+            except np.linalg.LinAlgError:
+                raise NumericalError("No markups solve the first-order conditions at these parameters.") from None
+            finally:
+                trace.tape.steps.clear()  # The tape and its steps refer to each other.
+
+        return map_blocks(in_block, range(len(self.blocks)))
+
+    def _total(self, pieces: list[Array]) -> Array:
+        totals = np.zeros((self.n_outputs(), *pieces[0].shape[3:]))
+        for piece, target in zip(pieces, self.targets, strict=True):
+            np.add.at(totals, target[target >= 0], piece[target >= 0])
+        return totals
+
+    def evaluate_outputs(self) -> Array:
+        return self._total(self._each(False, lambda trace, result, b: result.value))
+
+    def jacobian(self) -> Array:
+        return self._total(self._each(True, lambda trace, result, b: np.moveaxis(result.tangent, 0, -1)))
+
+    def hessian(self) -> Array:
+        weights, pulled = np.append(self.weights, 0.0), np.zeros(len(self.prices))
+
+        def backward(trace: Trace, result: Traced, b: int) -> Array:
+            hessian = trace.tape.run_backward(result, weights[self.targets[b]])
+            assert trace.delta.adjoint is not None
+            self.blocks[b].scatter(trace.delta.adjoint[..., 0], pulled)
+            return hessian
+
+        hessian = np.sum(self._each(True, backward), axis=0)
+        hessian[self.n_beta :, self.n_beta :] += self.utilities.hessian(self.theta, pulled)
+        return hessian
+
+
+class NormalTailBox(DenseBox):
+    """weights'Phi(means @ inputs / the length of the inputs marked in `spreads`)."""
+
+    def __init__(self, means: Array, spreads: Array, weights: Array) -> None:
+        super().__init__(0, len(spreads), 1)
+        self.means, self.spreads, self.masses = means, spreads, weights
+
+    def _trace(self) -> Traced:
+        count = len(self.theta)
+        inputs = Traced(Tape(count), self.theta[None, :, None], np.eye(count)[:, None, :, None])
+        z = (self.means[None] @ inputs) * ((inputs * inputs * self.spreads[:, None]).sum(axis=-2)) ** -0.5
+        density = np.exp(-(z.value**2) / 2) / np.sqrt(2 * np.pi)
+        return self.masses[None, None] @ z.apply(ndtr(z.value), density, -z.value * density)
+
+    def evaluate_outputs(self) -> Array:
+        return self._trace().value.ravel()
+
+    def jacobian(self) -> Array:
+        return self._trace().tangent.reshape(1, -1)
+
+    def hessian(self) -> Array:
+        result = self._trace()
+        return result.tape.run_backward(result, self.weights.reshape(1, 1, 1))

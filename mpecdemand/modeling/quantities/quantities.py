@@ -1,0 +1,255 @@
+"""Economic quantities as Pyomo variables, to constrain or to optimise."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core import Block, Constraint, Var, exp, quicksum, sqrt
+
+from mpecdemand import formulas
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import InputError
+from mpecdemand.economics.alignment import numbers_on_rows, read_firms
+from mpecdemand.economics.bertrand import Ownership
+from mpecdemand.economics.demand import Demand, market_codes
+from mpecdemand.kernel.blocks import Block as MarketBlock
+from mpecdemand.modeling.estimator import estimator_of
+from mpecdemand.modeling.formulations.algebraic import linear_sum, objects, single_markets
+from mpecdemand.modeling.quantities.greyboxes import NormalTailBox, QuantityBox, in_small_blocks
+from mpecdemand.modeling.quantities.responses import View, marginal_utility
+from mpecdemand.modeling.statistic import LinearStatistic
+from mpecdemand.modeling.variables import row_keys, set_values, values_of
+from mpecdemand.tables.cells import name_key
+
+# Gives each entry of a block's quantity its output's place, or -1.
+Targets = Callable[[MarketBlock], Indices]
+
+
+class Quantities:
+    """Each method adds its quantity to the model once, under `model.quantities`, and returns the Pyomo variable.
+
+    The conventions are those of the methods of `Results` with the same names.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self._estimator = estimator_of(model)
+        self._problem = self._estimator.problem
+        self._demand = Demand.fitted(self._problem, values_of(self._estimator.parameters), np.empty(0))
+
+    def own_elasticities(self, market: object = None) -> Any:
+        """Indexed by (market, product), over one market or all."""
+        return self._by_row("own_elasticities", market, View.own_elasticities)
+
+    def mean_own_elasticity(self) -> Any:
+        """The unweighted mean over all rows."""
+        formula = _Scaled(View.own_elasticities, 1 / len(self._problem.table))
+        return self._add(
+            ("mean_own_elasticity",), None, self._markets(None), formula, lambda b: b.present[..., None] - 1
+        )
+
+    def elasticities(self, market: object) -> Any:
+        """Indexed by (whose share, whose price)."""
+        return self._by_pair("elasticities", market, View.elasticities)
+
+    def diversion_ratios(self, market: object) -> Any:
+        """Indexed by (to whom, from whom). The diagonal holds diversion to the outside good."""
+        return self._by_pair("diversion_ratios", market, View.diversion_ratios)
+
+    def markups(self, market: object = None) -> Any:
+        """Bertrand (price - cost) / price, indexed by (market, product)."""
+        firms = read_firms(None, self._problem.table, self._problem.spec.firm)
+        return self._by_row("markups", market, _Markups(Ownership.of(firms, None)))
+
+    def moment(self, instrument: Any) -> Any:
+        """The mean of xi times `instrument`: a formula's term, or a value for each row. Effects are absorbed first."""
+        problem, table = self._problem, self._problem.table
+        if isinstance(instrument, str):
+            values = formulas.evaluate(formulas.columns_of([instrument], table, "moment", intercept=False), table)
+            if values.shape[1] != 1:
+                raise InputError(f"'{instrument}' must be one numeric column or term.")
+        else:
+            values = numbers_on_rows(instrument, table, "instrument")[:, None]
+        statistic = LinearStatistic(list(range(problem.n_beta)), problem.effects.absorb(values).T / len(table))
+        block = self._new_block("moment", None)
+        self._estimator.demand.define(block, statistic, [block.value])
+        self._keep_fresh(_MomentValue(self._estimator.demand, statistic, block.value))
+        return block.value
+
+    def positive_price_fraction(self) -> Any:
+        """The fraction of consumers with a positive price coefficient, integrating the normal part exactly."""
+        if (key := ("positive_price_fraction",)) in self._estimator.quantities:
+            return self._estimator.quantities[key]
+        inputs, means, spreads, weights = self._price_coefficient()
+        block = self._new_block(key[0], None, key)
+        box = NormalTailBox(means, spreads, weights)
+        if self._estimator.demand.algebra is None:
+            box.attach(block, inputs, [block.value])
+        else:
+            spread = sqrt(quicksum(v**2 for v, s in zip(inputs, spreads, strict=True) if s))
+            tails = (
+                w * _normal_cdf(linear_sum(row, inputs) / spread)
+                for w, row in zip(weights.tolist(), means, strict=True)
+            )
+            _define(block, [quicksum(tails)])
+        self._keep_fresh(_BoxValues(box, inputs, [block.value]))
+        return block.value
+
+    def _price_coefficient(self) -> tuple[list[Any], Array, Array, Array]:
+        """Its parameters, how each distinct kind of consumer's mean is made of them, which are spreads, and weights."""
+        problem, effect, parameters = self._problem, self._demand.price_effect, self._estimator.parameters
+        columns = [problem.linear_columns[k] for k in effect.linear_places]
+        columns += [problem.taste_model.columns[k] for k in effect.random_places]
+        tastes, consumers = problem.tastes, problem.population.consumers
+        own = np.flatnonzero(np.isin(tastes.characteristic, effect.random_places))
+        spreads = tastes.variable[own] < problem.taste_model.n_nodes
+        plain = all(name_key(column.name) == name_key(problem.spec.price) for column in columns)
+        if not plain or not spreads.any() or tastes.signs[effect.random_places].any():
+            raise InputError(
+                "This fraction is a smooth function only for a normal coefficient on the plain price. Put the price in "
+                "random, with no other term that uses it. A lognormal coefficient never changes sign."
+            )
+        ones = np.ones((len(effect.linear_places), len(consumers.weights)))
+        kinds, which = np.unique(
+            np.vstack([ones, consumers.variables[tastes.variable[own]] * ~spreads[:, None]]).T,
+            axis=0,
+            return_inverse=True,
+        )
+        inputs = [parameters[p] for p in (*effect.linear_places, *(problem.n_beta + own))]
+        return (
+            inputs,
+            kinds,
+            np.append(0 * ones[:, 0], spreads),
+            np.bincount(which.ravel(), consumers.weights) / consumers.weights.sum(),
+        )
+
+    def _markets(self, market: object) -> Indices:
+        table = self._problem.table
+        return np.arange(len(table.markets.levels)) if market is None else market_codes(table, [market])
+
+    def _by_row(self, name: str, market: object, formula: Callable[[View], Any]) -> Any:
+        markets, starts = self._markets(market), self._problem.table.starts
+        first, keys = starts[markets[0]], row_keys(self._problem)[starts[markets[0]] : starts[markets[-1] + 1]]
+        key = (name, None if market is None else int(markets[0]))
+        return self._add(key, keys, markets, formula, lambda b: np.where(b.present, b.rows - first, -1)[..., None])
+
+    def _by_pair(self, name: str, market: object, formula: Callable[[View], Any]) -> Any:
+        markets, starts = market_codes(self._problem.table, [market]), self._problem.table.starts
+        first = starts[markets[0]]
+        products = [product for _, product in row_keys(self._problem)[first : starts[markets[0] + 1]]]
+
+        def targets(block: MarketBlock) -> Indices:
+            places, both = block.rows - first, block.present[:, :, None] & block.present[:, None]
+            return np.where(both, places[:, :, None] * len(products) + places[:, None], -1)
+
+        return self._add(
+            (name, int(markets[0])), list(itertools.product(products, repeat=2)), markets, formula, targets
+        )
+
+    def _new_block(self, name: str, index: list[Any] | None, key: tuple[Any, ...] | None = None) -> Any:
+        model = self._estimator.model
+        if model.component("quantities") is None:
+            model.quantities = Block()
+        block = Block()
+        taken = sum(existing.startswith(name) for existing in model.quantities.component_map())
+        model.quantities.add_component(f"{name}_{taken + 1}" if taken else name, block)
+        block.value = Var() if index is None else Var(index)
+        if key is not None:
+            self._estimator.quantities[key] = block.value
+        return block
+
+    def _add(
+        self, key: tuple[Any, ...], index: list[Any] | None, markets: Indices, formula: Any, targets: Targets
+    ) -> Any:
+        estimator, effect, prices = self._estimator, self._demand.price_effect, self._demand.prices
+        if key in estimator.quantities:
+            return estimator.quantities[key]
+        block, demand = self._new_block(key[0], index, key), estimator.demand
+        outputs, beta = list(block.value.values()), [estimator.parameters[k] for k in effect.linear_places]
+        blocks = in_small_blocks(self._demand.blocks_of(markets), len(beta) + len(demand.theta))
+        box = QuantityBox(demand.utilities, effect, prices, formula, blocks, [targets(b) for b in blocks])
+        if demand.formulation != "algebraic":
+            box.attach(block, [*beta, *demand.theta], outputs)
+        else:
+            self._define_algebraically(block, markets, formula, targets, objects(beta)[None, :, None])
+        self._keep_fresh(_BoxValues(box, [*beta, *demand.theta], outputs))
+        return block.value
+
+    def _define_algebraically(self, block: Any, markets: Indices, formula: Any, targets: Targets, beta: Any) -> None:
+        demand, outputs = self._estimator.demand, objects(block.value.values())
+        sums: list[list[Any]] = [[] for _ in outputs]
+        singles = single_markets(self._problem)
+        for market in markets:
+            single = singles[market]
+            data = demand.utilities.shares[single.rows][..., None], self._demand.prices[single.rows][..., None]
+            own = None if demand.algebra is None else demand.algebra.markets[market]
+            marginal = marginal_utility(single, self._demand.price_effect, beta, own and own.coefficients)
+            view = View(
+                single, *data, marginal, *((data[0],) if own is None else (own.probabilities, own.within, own.scale))
+            )
+            places = targets(single)
+            if isinstance(formula, _Markups):
+                # A solver cannot invert a matrix, so the markups are defined by the conditions that they solve.
+                entries = outputs[places] + 1.0 + view.markup_system(formula.ownership.matrix(single)) @ outputs[places]
+            else:
+                entries = formula(view)
+            for place, entry in zip(places.ravel(), entries.ravel(), strict=True):
+                sums[place].append(entry)
+        _define(block, [quicksum(terms) for terms in sums])
+
+    def _keep_fresh(self, refresh: Callable[[], None]) -> None:
+        self._estimator.refreshers.append(refresh)
+        refresh()
+
+
+def _define(block: Any, expressions: list[Any]) -> None:
+    block.definition = Constraint(range(len(expressions)))
+    for r, (output, expression) in enumerate(zip(block.value.values(), expressions, strict=True)):
+        block.definition[r] = output == expression
+
+
+def _normal_cdf(z: Any) -> Any:
+    """Pyomo has no error function. Integrating the density from 0 to z with 32 nodes is good to 1e-10 for |z| < 12."""
+    nodes, weights = np.polynomial.legendre.leggauss(32)
+    terms = zip(((nodes + 1) ** 2 / -8).tolist(), (weights / np.sqrt(8 * np.pi)).tolist(), strict=True)
+    return 0.5 + z * quicksum(weight * exp(rate * z**2) for rate, weight in terms)
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    formula: Callable[[View], Any]
+    factor: float
+
+    def __call__(self, view: View) -> Any:
+        return self.formula(view) * self.factor
+
+
+@dataclass(frozen=True)
+class _Markups:
+    ownership: Ownership
+
+    def __call__(self, view: View) -> Any:
+        return view.markup_system(self.ownership.matrix(view.block)).solve(-1.0 * view.block.present[..., None])
+
+
+@dataclass(frozen=True)
+class _BoxValues:
+    box: Any
+    inputs: list[Any]
+    outputs: list[Any]
+
+    def __call__(self) -> None:
+        self.box.set_input_values(values_of(self.inputs))
+        with np.errstate(all="ignore"):
+            set_values(self.outputs, self.box.evaluate_outputs())
+
+
+@dataclass(frozen=True)
+class _MomentValue:
+    demand: Any
+    statistic: LinearStatistic
+    output: Any
+
+    def __call__(self) -> None:
+        set_values([self.output], self.statistic.value(self.demand.xi(self.statistic)))

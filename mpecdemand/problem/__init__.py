@@ -1,0 +1,1 @@
+"""`Problem`: the data and the demand model, checked once."""

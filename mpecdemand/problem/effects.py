@@ -1,0 +1,62 @@
+"""Absorbing fixed effects."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError
+from mpecdemand.tables.table import Labels
+
+COLUMNS_AT_ONCE = 8
+
+
+class Effects:
+    def __init__(self, dimensions: dict[str, Labels]) -> None:
+        self.dimensions = dimensions
+
+    def __bool__(self) -> bool:
+        return bool(self.dimensions)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Effects, (self.dimensions,)
+
+    @property
+    def count(self) -> int:
+        """The number of effects, less one for each dimension after the first."""
+        return sum(len(labels.levels) - 1 for labels in self.dimensions.values()) + bool(self)
+
+    @cached_property
+    def _algorithm(self) -> Any:
+        import pyhdfe
+
+        by_size = sorted(self.dimensions.values(), key=lambda labels: -len(labels.levels))
+        ids = np.column_stack([labels.codes for labels in by_size if len(labels.levels) > 1] or [by_size[0].codes])
+        method, options = "within", {}
+        if ids.shape[1] > 1:
+            # Conjugate gradients on columns of unit size: the tolerance is absolute.
+            method, options = "map", {"transform": "symmetric", "acceleration": "cg", "tol": 1e-13}
+            options |= {"iteration_limit": 100_000}
+        return pyhdfe.create(
+            ids, drop_singletons=False, compute_degrees=False, residualize_method=method, options=options
+        )
+
+    def absorb(self, values: Array, in_place: bool = False) -> Array:
+        """The residuals of a vector or of each column on the effects."""
+        if not self:
+            return values
+        result = values if in_place else np.array(values, dtype=float, order="F")
+        matrix = result[:, None] if result.ndim == 1 else result
+        for start in range(0, matrix.shape[1], COLUMNS_AT_ONCE):
+            part = matrix[:, start : start + COLUMNS_AT_ONCE]
+            sizes = np.maximum(np.abs(part).max(axis=0), 1e-300)
+            try:
+                with np.errstate(all="ignore"):
+                    part[:] = self._algorithm.residualize(part / sizes) * sizes
+            except RuntimeError:
+                raise InputError(
+                    f"The effects of {', '.join(self.dimensions)} could not be absorbed: they are barely connected. "
+                    "Absorb fewer, and enter the smallest as C(column) in linear."
+                ) from None
+        return result

@@ -1,0 +1,99 @@
+"""The instruments, absorbed, checked for rank and made orthonormal."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecdemand import formulas
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import InputError, listing, warn
+from mpecdemand.formulas.generated import Generators
+from mpecdemand.formulas.terms import Column
+from mpecdemand.problem.effects import Effects
+from mpecdemand.problem.spec import Specification
+from mpecdemand.regression.rank import DEPENDENT, dependent_columns, lengths, orthonormalise, triangle
+from mpecdemand.tables.cells import name_key
+from mpecdemand.tables.table import Table
+
+PREFIX = "demand_instruments"
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """`basis` is orthonormal and spans the absorbed instruments. The exogenous linear terms come first."""
+
+    columns: list[Column]
+    n_included: int
+    basis: Array
+    notes: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def excluded(self) -> list[str]:
+        return self.names[self.n_included :]
+
+
+def excluded_columns(table: Table, spec: Specification, generators: Generators) -> list[Column]:
+    given = spec.instruments
+    if given is None:
+        given = [str(header) for header in table.headers if name_key(header).startswith(PREFIX)]
+        given.sort(key=lambda name: [int(digits) for digits in re.findall(r"\d+", name)])
+        for name in given:
+            table.numbers(name)
+    return formulas.columns_of(given, table, "instruments", intercept=False, expand=generators.expand)
+
+
+def build_instruments(
+    table: Table,
+    spec: Specification,
+    effects: Effects,
+    included: list[Column],
+    optional: list[Column],
+    endogenous: set[str],
+) -> Instruments:
+    """`optional` columns, like generated ones, are dropped if they add nothing."""
+    generators = Generators(table, spec.firm)
+    taken = {column.name for column in included}
+    listed = {column.name: column for column in (*excluded_columns(table, spec, generators), *optional)}
+    columns = [*included, *(column for name, column in listed.items() if name not in taken)]
+    droppable = {column.name for column in columns if generators.made(column) or column in optional}
+    # The user's own columns come first, so that a clash with a generated one drops the latter.
+    columns.sort(key=lambda column: column.name in droppable)
+    notes = []
+    for column in columns:
+        if used := column.variables & endogenous:
+            if not generators.made(column):
+                raise InputError(
+                    f"The instrument '{column.name}' uses the endogenous column {listing(used)}. Remove it from "
+                    "instruments, or from endogenous if it is exogenous."
+                )
+            notes.append(f"The instrument '{column.name}' is built from the endogenous column {listing(used)}.")
+    matrix = formulas.evaluate(columns, table, generators.functions)
+    sizes = lengths(matrix)
+    upper = triangle(effects.absorb(matrix, in_place=True))
+    dependent = dependent_columns(upper, sizes)
+    names = [column.name for column in columns]
+    for k, partners in dependent.items():
+        if names[k] not in droppable:
+            reason = redundancy(upper[:, k], sizes[k], [names[j] for j in partners], effects)
+            raise InputError(f"The instrument '{names[k]}' {reason}. Remove it from instruments.")
+    if dependent:
+        notes.append(f"Generated instruments that add nothing were dropped: {', '.join(names[k] for k in dependent)}.")
+        kept = [k for k in range(len(names)) if k not in dependent]
+        columns, matrix, upper = [columns[k] for k in kept], matrix[:, kept], triangle(upper[:, kept])
+    for note in notes:
+        warn(note)
+    return Instruments(columns, len(included), orthonormalise(matrix, upper), notes)
+
+
+def redundancy(column: Array, size: float, partners: list[str], effects: Effects) -> str:
+    """Why a column adds nothing, as the middle of a sentence."""
+    if size == 0:
+        return "is zero in every row"
+    if np.linalg.norm(column) <= DEPENDENT * size:
+        return f"is fully absorbed by the effects of {listing(effects.dimensions)}"
+    return f"is collinear with {listing(partners)}" + (" and the absorbed effects" if effects else "")

@@ -1,0 +1,222 @@
+"""`Problem`: the data and the demand model, checked once and shared by every estimator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand import formulas
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import InputError, listing, suggestion
+from mpecdemand.formulas.generated import Generators
+from mpecdemand.formulas.terms import INTERCEPT, Column
+from mpecdemand.kernel.markets import Markets
+from mpecdemand.kernel.threads import block_threads
+from mpecdemand.problem.agents import build_population
+from mpecdemand.problem.effects import Effects
+from mpecdemand.problem.instruments import Instruments, build_instruments, redundancy
+from mpecdemand.problem.parameters import Parameter, TasteModel, find_column, read_nests, root_mean_square
+from mpecdemand.problem.shares import read_shares, refuse_duplicates
+from mpecdemand.problem.spec import Specification
+from mpecdemand.regression.rank import dependent_columns, lengths, triangle
+from mpecdemand.tables.cells import name_key
+from mpecdemand.tables.table import Source, Table
+
+Terms = str | Sequence[str]
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"Estimators take a Problem, not a {type(problem).__name__}. Make one with Problem(table, linear=...)."
+        )
+
+
+class Problem:
+    """A demand model on tables of products and, optionally, agents.
+
+    The tables are data frames or paths, in long form and in any row order. docs/reference.md describes each argument.
+    A problem never changes: `replace` makes a new one. Arrays inside it are sorted by market.
+    """
+
+    _saved_nodes: Array | None = None
+
+    def __init__(
+        self,
+        products: Source,
+        agents: Source | None = None,
+        *,
+        linear: Terms,
+        random: Terms | None = None,
+        market: str = "market_ids",
+        product: str = "product_ids",
+        firm: str = "firm_ids",
+        share: str | None = "shares",
+        quantity: str | None = None,
+        size: str | None = None,
+        price: str = "prices",
+        absorb: Terms = (),
+        endogenous: Terms | None = None,
+        instruments: Terms | None = None,
+        demographics: Mapping[str, Terms] | None = None,
+        covariance: str = "diagonal",
+        distributions: Mapping[str, str] | None = None,
+        integration: Mapping[str, Any] | None = None,
+        agent_weights: str = "probability",
+        nest: Terms | None = None,
+        rho: str = "common",
+        cluster: str | None = None,
+    ) -> None:
+        self.spec = spec = Specification.of(locals())
+        self.table = table = Table.load(products, "products", market, spec.identifiers)
+        self.agent_table = None if agents is None else Table.load(agents, "agents", market)
+        self.notes: list[str] = []
+        self._check_columns()
+        self.shares, self.sizes = read_shares(table, spec)
+        self.effects = Effects({name: table.labels(name) for name in spec.absorb})
+        self.clusters: Indices = table.labels(cluster or market).codes if cluster else table.markets.codes
+        self.taste_model = TasteModel(table, self.agent_table, spec)
+        self.random_x = formulas.evaluate(self.taste_model.columns, table)
+        self._read_linear()
+        self.nests, self.rho_labels = read_nests(table, spec)
+        self.tastes = self.taste_model.tastes(len(self.rho_labels))
+        self.population = build_population(
+            table, self.agent_table, spec, self.shares, self.taste_model, self._saved_nodes
+        )
+        units = 1 / root_mean_square(self.x)
+        self.parameters = [
+            *(Parameter("beta", (c.name,), float(u)) for c, u in zip(self.linear_columns, units, strict=True)),
+            *self.taste_model.parameters(self.random_x, self.population.demographics),
+            *(Parameter("rho", (label,) if label else ()) for label in self.rho_labels),
+        ]
+        if not self.parameters:
+            raise InputError("The model has no parameters. Put at least one term in linear.")
+
+    @classmethod
+    def restore(
+        cls, products: Source, agents: Source | None, spec: Mapping[str, Any], nodes: Array | None
+    ) -> "Problem":
+        """Rebuild a saved problem with its own draws, which another version of SciPy might not repeat."""
+        problem = cls.__new__(cls)
+        problem._saved_nodes = nodes
+        cls.__init__(problem, products, agents, **spec)
+        return problem
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A new problem with some arguments changed."""
+        arguments = {"products": self.products, "agents": self.agents, **asdict(self.spec)}
+        for unknown in changes.keys() - arguments.keys():
+            raise InputError(f"Problem has no argument '{unknown}'. {suggestion(unknown, arguments)}")
+        return Problem(**(arguments | changes))
+
+    @property
+    def products(self) -> pd.DataFrame:
+        """A copy of the products table, in the user's order."""
+        return self.table.frame.copy()
+
+    @property
+    def agents(self) -> pd.DataFrame | None:
+        return None if self.agent_table is None else self.agent_table.frame.copy()
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def units(self) -> Array:
+        return np.array([parameter.unit for parameter in self.parameters])
+
+    @property
+    def n_beta(self) -> int:
+        return len(self.linear_columns)
+
+    @cached_property
+    def markets(self) -> Markets:
+        return Markets(self.table.starts, self.random_x, self.population.consumers, self.tastes, self.nests)
+
+    @cached_property
+    def instruments(self) -> Instruments:
+        included = [column for column in self.linear_columns if self.is_exogenous(column)]
+        optional = [column for column in self._lognormal_columns if self.is_exogenous(column)]
+        with block_threads():
+            return build_instruments(self.table, self.spec, self.effects, included, optional, self._endogenous_keys)
+
+    def excluded_instruments(self) -> Array:
+        """Their values before any effects are absorbed."""
+        columns = self.instruments.columns[self.instruments.n_included :]
+        return formulas.evaluate(columns, self.table, Generators(self.table, self.spec.firm).functions)
+
+    def uses(self, name: str) -> bool:
+        """Whether utility depends on a column."""
+        return any(name_key(name) in column.variables for column in (*self.linear_columns, *self.taste_model.columns))
+
+    def is_exogenous(self, column: Column) -> bool:
+        return not column.variables & self._endogenous_keys
+
+    def require_positive_shares(self) -> None:
+        self.table.refuse(
+            self.shares == 0,
+            f"Column '{self.spec.quantity or self.spec.share}' is zero",
+            "This estimator takes logarithms of shares. Use bounds, which is made for zeros, and give it the market "
+            "size. Dropping the rows biases the estimates, unless those products were not on sale.",
+        )
+
+    def require_instruments(self, n_parameters: int) -> None:
+        n = len(self.instruments.names)
+        if n < n_parameters:
+            raise InputError(
+                f"There are fewer instruments ({n}: {listing(self.instruments.names) or 'none'}) than parameters to "
+                f"estimate ({n_parameters}). Add at least {n_parameters - n} to instruments, such as cost shifters, "
+                "others(x) or quadratic(x); or fix some parameters with bounds."
+            )
+
+    def __deepcopy__(self, memo: object) -> "Problem":
+        return self
+
+    def __repr__(self) -> str:
+        shape = f"{len(self.table):,} rows in {len(self.table.markets.levels):,} markets"
+        return f"<Problem: {shape}; {listing(self.parameter_names)}>"
+
+    def _check_columns(self) -> None:
+        table, spec = self.table, self.spec
+        # These three may be absent, but a name that the user chose is surely meant to be there.
+        for name, default in ((spec.product, "product_ids"), (spec.firm, "firm_ids"), (spec.price, "prices")):
+            if name != default:
+                table.header(name)
+        if table.has(spec.product):
+            refuse_duplicates(table, spec.product)
+        priced = [spec.price] if table.has(spec.price) else []
+        self.endogenous = priced if spec.endogenous is None else spec.endogenous
+        for name in self.endogenous:
+            if table.is_categorical(name) and name in priced:
+                table.numbers(name)
+        self._endogenous_keys = {name_key(name) for name in self.endogenous}
+
+    def _read_linear(self) -> None:
+        tastes = self.taste_model
+        columns = formulas.columns_of(self.spec.linear, self.table, "linear", isinstance(self.spec.linear, str))
+        if self.effects and any(column.name == INTERCEPT for column in columns):
+            self.notes.append("The absorbed effects take the place of the intercept.")
+            columns = [column for column in columns if column.name != INTERCEPT]
+        self._lognormal_columns = []
+        for column in columns:
+            if (k := find_column(tastes.columns, column.name)) is not None and tastes.signs[k]:
+                self._lognormal_columns.append(column)
+        self.linear_columns = [column for column in columns if column not in self._lognormal_columns]
+        for k in np.flatnonzero(tastes.signs).tolist():
+            sign, name = "-" if tastes.signs[k] < 0 else "", tastes.columns[k].name
+            self.notes.append(f"The whole coefficient of {name} is {sign}exp(mu + ...), so it has no beta.")
+        self.x = formulas.evaluate(self.linear_columns, self.table)
+        self.absorbed_x = self.effects.absorb(self.x)
+        for what, names, x, absorbed in (
+            ("linear", [column.name for column in self.linear_columns], self.x, self.absorbed_x),
+            ("random", [column.name for column in tastes.columns[: tastes.n_nodes]], self.random_x, self.random_x),
+        ):
+            upper, sizes = triangle(absorbed[:, : len(names)]), lengths(x[:, : len(names)])
+            for j, partners in dependent_columns(upper, sizes).items():
+                effects = self.effects if what == "linear" else Effects({})
+                reason = redundancy(upper[:, j], sizes[j], [names[i] for i in partners], effects)
+                raise InputError(f"The term '{names[j]}' {reason}. Remove it from {what}.")

@@ -1,0 +1,79 @@
+"""Everything that defines a problem except its tables, checked for type."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from mpecdemand.common.errors import InputError, require_choice
+
+DISTRIBUTIONS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of `Problem`, as plain values that JSON can hold."""
+
+    market: str
+    product: str
+    firm: str
+    share: str | None
+    quantity: str | None
+    size: str | None
+    price: str
+    linear: str | list[str]
+    random: str | list[str] | None
+    absorb: list[str]
+    endogenous: list[str] | None
+    instruments: str | list[str] | None
+    demographics: dict[str, str | list[str]]
+    covariance: str
+    distributions: dict[str, str]
+    integration: dict[str, Any] | None
+    agent_weights: str
+    nest: list[str]
+    rho: str
+    cluster: str | None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Specification":
+        values = {field.name: given[field.name] for field in fields(cls)}
+        for name in ("market", "product", "firm", "price", "share", "quantity", "size", "cluster"):
+            optional = name in ("share", "quantity", "size", "cluster")
+            if not isinstance(values[name], str) and not (optional and values[name] is None):
+                raise InputError(f"{name} must be the name of a column, not {values[name]!r}.")
+        for name in ("absorb", "nest"):
+            values[name] = [] if values[name] is None else column_names(name, values[name])
+        if values["endogenous"] is not None:
+            values["endogenous"] = column_names("endogenous", values["endogenous"])
+        for name in ("linear", "random", "instruments"):
+            if values[name] is not None or name == "linear":
+                values[name] = _formula(name, values[name])
+        for name in ("demographics", "distributions", "integration"):
+            if not isinstance(values[name], Mapping | None):
+                raise InputError(f"{name} must be a mapping (a table in a model file), not {values[name]!r}.")
+        demographics = values["demographics"] or {}
+        values["demographics"] = {str(k): _formula(f"demographics for '{k}'", v) for k, v in demographics.items()}
+        values["distributions"] = {str(k): v for k, v in (values["distributions"] or {}).items()}
+        if values["integration"] is not None:
+            values["integration"] = {k: v.item() if hasattr(v, "item") else v for k, v in values["integration"].items()}
+        for name, distribution in values["distributions"].items():
+            require_choice(f"The distribution of '{name}'", distribution, DISTRIBUTIONS)
+        require_choice("covariance", values["covariance"], ("diagonal", "full"))
+        require_choice("agent_weights", values["agent_weights"], ("probability", "relative", "importance"))
+        require_choice("rho", values["rho"], ("common", "per_nest"))
+        return cls(**values)
+
+    @property
+    def identifiers(self) -> list[str]:
+        return [self.product, self.firm, *self.absorb, *self.nest, *filter(None, [self.cluster])]
+
+
+def column_names(option: str, value: object) -> list[str]:
+    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"{option} must be text or a list of column names, not {value!r}.")
+    return [str(name) for name in dict.fromkeys(names)]
+
+
+def _formula(option: str, value: object) -> str | list[str]:
+    return value if isinstance(value, str) else column_names(option, value)

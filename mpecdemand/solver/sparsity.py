@@ -1,0 +1,69 @@
+"""The pieces that a nonlinear program is summed from.
+
+Row 0 is the objective and the other rows are constraints. Columns are all the variables met, fixed ones included.
+"""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import InputError
+
+Pattern = tuple[Indices, Indices]
+
+
+class Part(Protocol):
+    """Derivatives are values on fixed patterns, which may repeat an entry. A Hessian gives each pair once."""
+
+    jacobian_pattern: Pattern
+    hessian_pattern: Pattern
+
+    def add_values(self, x: Array, rows: Array) -> None: ...
+
+    def jacobian(self, x: Array) -> Array: ...
+
+    def hessian(self, x: Array, multipliers: Array) -> Array: ...
+
+
+class Columns:
+    """Numbers the variables in the order they are met."""
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = []
+        self.places: dict[int, int] = {}
+
+    def __call__(self, variable: Any) -> int:
+        place = self.places.get(id(variable))
+        if place is None:
+            if variable.fixed and variable.value is None:
+                raise InputError(f"The variable '{variable.name}' is fixed but has no value. Fix it at a number.")
+            if not variable.fixed and not variable.is_continuous():
+                raise InputError(
+                    f"The variable '{variable.name}' is integer or binary, and IPOPT takes only continuous ones. "
+                    "Fix it, relax it, or use formulation='algebraic' with a mixed-integer solver."
+                )
+            place = self.places[id(variable)] = len(self.variables)
+            self.variables.append(variable)
+        return place
+
+
+def indices(values: Any) -> Indices:
+    return np.asarray(values, dtype=np.int64)
+
+
+def values_on(pattern: Pattern, matrix: Any, owner: str) -> Array:
+    """The entries of a sparse matrix, in the order of `pattern`."""
+    matrix = matrix.tocoo()
+    if np.array_equal(matrix.row, pattern[0]) and np.array_equal(matrix.col, pattern[1]):
+        return matrix.data
+    width, used = matrix.shape[1], matrix.data != 0
+    keys, wanted = indices(pattern[0]) * width + pattern[1], indices(matrix.row[used]) * width + matrix.col[used]
+    order = np.argsort(keys, kind="stable")
+    places = np.searchsorted(keys[order], wanted)
+    if (places == len(keys)).any() or (keys[order[places]] != wanted).any():
+        raise InputError(
+            f"{owner} returned a derivative outside the sparsity pattern of its first call. "
+            "Always return the same entries, with explicit zeros."
+        )
+    return np.bincount(order[places], matrix.data[used], len(keys)).astype(float)

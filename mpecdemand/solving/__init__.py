@@ -1,0 +1,1 @@
+"""Running solves: steps, searches, fallbacks, verification and the report."""

@@ -1,0 +1,35 @@
+"""What the estimators' bootstraps share: warm-started solves, and an honest count of those that fail."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import listing
+from mpecdemand.modeling.estimator import Estimator
+from mpecdemand.modeling.variables import values_of
+from mpecdemand.solving.optimiser import Optimiser
+from mpecdemand.solving.reporting import Report
+
+
+def solve_again(estimator: Estimator, start: Array) -> Array | None:
+    """The parameters after one solve from `start`, or None if it fails."""
+    outcome = Optimiser(estimator, {"max_iter": 200}, fall_back=False).converge_from(start, warm=True)
+    return None if outcome is None else values_of(estimator.parameters)
+
+
+def replicate(report: Report, replication: Callable[[int], Array | None], count: int, kind: str) -> Array:
+    """Run the replications, record them in the report, and return their covariance."""
+    estimator, missing = report.estimator, [np.nan] * len(report.names)
+    outcomes = estimator.options.run(replication, range(count), "Bootstrap", estimator.fingerprint)
+    draws = pd.DataFrame([o or missing for o in outcomes], pd.RangeIndex(count, name="replication"), report.names)
+    failed = [number for number, outcome in enumerate(outcomes) if outcome is None]
+    report.tables["bootstrap"] = draws
+    report.statistics |= {"bootstrap_replications": count, "bootstrap_failures": len(failed)}
+    report.details["Standard errors"] = f"bootstrap {kind}: {count} replications, {len(failed)} failed"
+    report.notes.append("The intervals are basic bootstrap intervals, while t and p take the estimates as normal.")
+    if failed:
+        report.notes.append(f"Bootstrap replications failed and are left out of the errors: {listing(failed)}.")
+    report.directions()  # Flags the parameters that constraints hold still.
+    return draws.cov().to_numpy()

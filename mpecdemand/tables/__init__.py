@@ -1,0 +1,1 @@
+"""Reading users' tables, from files or frames, into checked columns."""
