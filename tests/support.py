@@ -173,3 +173,17 @@ def assert_exact_derivatives(model, seed=0, tolerance=2e-6):
     ]
     for exact, numerical in pairs:
         np.testing.assert_allclose(exact, numerical, rtol=1e-5, atol=tolerance * max(1, np.abs(exact).max()))
+
+
+# Each estimator on a problem small enough for every formulation.
+MODELS = {
+    "mpec": lambda **o: md.mpec_model(md.simulate.vincent(15, 5, 8).problem, steps=1, **o),
+    "bounds": lambda **o: md.bounds_model(
+        md.simulate.zero_shares(8, 15, 6, intercept=-7).problem, r_max=8, iota=1e-4, **o
+    ),
+    "lsmd": lambda **o: md.lsmd_model(md.simulate.interactive_effects(12, 10, nodes=7, seed=2).problem, **o),
+}
+
+
+def spread(model):
+    return next(iter(model.sigma.values()))

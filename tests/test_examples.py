@@ -13,9 +13,9 @@ from support import ROOT
 import mpecdemand as md
 from mpecdemand.approximation.options import FracOptions
 from mpecdemand.cli.main import main
-from mpecdemand.estimators.bounds.estimator import BoundsOptions
-from mpecdemand.estimators.gmm.mpec import MpecOptions
-from mpecdemand.estimators.lsmd.estimator import LsmdOptions
+from mpecdemand.estimators.bounds.options import BoundsOptions
+from mpecdemand.estimators.gmm.options import MpecOptions
+from mpecdemand.estimators.lsmd.options import LsmdOptions
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PRINTED = {
@@ -81,3 +81,13 @@ def test_the_reference_names_everything_public():
     members = [name for kind in (md.Results, md.Quantities) for name in dir(kind) if not name.startswith("_")]
     names = [*md.__all__, *inspect.signature(md.Problem).parameters, *options, *members]
     assert not [name for name in names if not re.search(rf"`(md\.)?{name}\b", text)]
+
+
+@pytest.mark.parametrize(
+    "name", ["logit", "frac", "mpec", "mpec_model", "bounds", "bounds_model", "lsmd", "lsmd_model"]
+)
+def test_help_names_and_describes_every_option(name):
+    function = getattr(md, name)
+    parameters = inspect.signature(function).parameters
+    assert len(parameters) > 4 and all(p.annotation is not p.empty for p in parameters.values())
+    assert [name for name in parameters if re.search(rf"^{name}\n    \S", function.__doc__, re.M)] == list(parameters)

@@ -1,7 +1,7 @@
 """Correcting FRAC's approximation with the exact share equations (sections 6.3.1 and 6.3.3)."""
 
-import hashlib
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mpecdemand.common.errors import InputError, NumericalError
 from mpecdemand.common.options import recorded
 from mpecdemand.inference.weighting import Rounds
 from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.parallel.fingerprint import fingerprint
 from mpecdemand.problem.problem import Problem
 
 
@@ -63,7 +64,8 @@ def bootstrap(regression: Regression, estimate: Estimate, options: FracOptions) 
     theta, delta, xi = _exact(problem, MeanUtilities(problem.markets, regression.shares), estimate.admissible)
     errors = problem.effects.absorb(xi)
     resample = _Resample(problem, options, theta, delta - errors, np.sort(errors) - errors.mean())
-    identity = hashlib.sha256(errors.astype(np.float32).tobytes() + str(recorded(options)).encode()).hexdigest
+    settings = {key: value for key, value in recorded(options).items() if key != "replications"}
+    identity = partial(fingerprint, problem, settings)
     draws = [draw for draw in options.run(resample, range(options.replications), "Bootstrap", identity) if draw]
     if not draws:
         raise NumericalError("Every bootstrap replication failed. Use correction='two_step'.")

@@ -13,6 +13,34 @@ from mpecdemand.problem.problem import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class FracOptions(Workers, ErrorOptions):
+    """FRAC's options.
+
+    Attributes
+    ----------
+    weighting
+        "2sls", "3sls" across products, or "cragg" for heteroskedasticity.
+    covariances
+        Pairs of random terms whose covariance is estimated.
+    negative_variances
+        "drop" restricts the fit so that the covariance is proper, and "keep" does not.
+    third_moments
+        Whether to estimate each taste's third moment.
+    fourth_order
+        Whether to add the expansion's fourth-order terms.
+    kurtosis
+        A known kurtosis for the fourth order, such as 3. By default the fourth moments are free.
+    correction
+        "none", or "two_step", "iterate" or "bootstrap" to correct the approximation with the exact shares.
+    replications
+        The number of replications for the bootstrap correction.
+    seed
+        The seed for the bootstrap and for kernel features.
+    rho
+        A known nesting parameter, or one by name. By default it is estimated.
+    optimal_instruments
+        True, or a formula of variables, to instrument by flexible predictions of the regressors.
+    """
+
     weighting: str = "2sls"
     covariances: Sequence[Sequence[str]] | None = None
     negative_variances: str = "drop"

@@ -10,6 +10,7 @@ from mpecdemand.approximation.instruments import flexible_basis, three_stage_bas
 from mpecdemand.approximation.options import FracOptions
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
+from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import efficient_weights
 from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import dependent_columns, lengths
@@ -50,7 +51,7 @@ class Regression:
             residuals = self.residuals(first.y, first.raw)
             if options.weighting == "cragg":
                 self.weights = efficient_weights(
-                    problem, self.basis, residuals, "cluster" if options.se == "cluster" else "robust"
+                    problem, Moments.of(self.basis, residuals), "cluster" if options.se == "cluster" else "robust"
                 )
             else:
                 free = [name not in known for name in fitter.names]

@@ -23,7 +23,9 @@ def least_squares_in_cone(
         return float(np.sum(gaps(x) ** 2) - weight * np.log(roots).sum()) if roots[0] > 0 else np.inf
 
     x, weight, settled = start, float(np.sum(gaps(start) ** 2)), False
-    while weight > LAST_WEIGHT * (np.sum(gaps(x) ** 2) + 1e-6):
+    for _ in range(MOST_STEPS):
+        if not weight > LAST_WEIGHT * (np.sum(gaps(x) ** 2) + 1e-6):
+            break
         weight /= 5
         for _ in range(MOST_STEPS):
             root = np.linalg.inv(np.linalg.cholesky(offset + np.tensordot(x, cells, axes=1)))

@@ -1,7 +1,5 @@
 """`frac`: the regression, its corrections, and its results."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,7 +7,8 @@ from mpecdemand.approximation import corrections
 from mpecdemand.approximation.options import FracOptions
 from mpecdemand.approximation.regression import Regression
 from mpecdemand.common.errors import listing, warn
-from mpecdemand.common.options import options_of, recorded
+from mpecdemand.common.options import recorded, with_options
+from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import Inference
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.problem.problem import Problem, require_problem
@@ -19,16 +18,16 @@ from mpecdemand.results.results import Results, RowValues, labelled
 WEIGHTINGS = {"2sls": "2SLS", "3sls": "3SLS across products", "cragg": "Cragg's GLS"}
 
 
-def frac(problem: Problem, **options: Any) -> Results:
-    """Estimate the means and moments of tastes by FRAC. docs/reference.md lists the options."""
+@with_options(FracOptions)
+def frac(problem: Problem, options: FracOptions) -> Results:
+    """Estimate the means and moments of tastes by FRAC, a regression that approximates the model."""
     require_problem(problem)
-    settings = options_of(FracOptions, options, "frac")
     problem.require_positive_shares()
-    settings.require_clusters(problem)
-    if settings.covariances and problem.spec.covariance != "full":
+    options.require_clusters(problem)
+    if options.covariances and problem.spec.covariance != "full":
         problem = problem.replace(covariance="full")
     with block_threads():
-        results = _estimate(problem, settings)
+        results = _estimate(problem, options)
     if not results.converged:
         warn(results.notes[0])
     return results
@@ -50,7 +49,9 @@ def _estimate(problem: Problem, options: FracOptions) -> Results:
     slopes = -(regression.basis.T @ regression.x) @ fitter.slopes(fit.values)
     moving = [name not in fit.flags or fit.flags[name] == "held semidefinite" for name in names]
     directions = np.diag(fitter.units)[:, moving]
-    inference = Inference.of(problem, options, regression.basis, residuals, slopes, directions, regression.weights)
+    inference = Inference.of(
+        problem, options, Moments.of(regression.basis, residuals), slopes, directions, regression.weights
+    )
     flags = {names[p]: "not identified" for p in inference.unidentified} | fit.flags
 
     tables = {}

@@ -11,8 +11,8 @@ from mpecdemand.approximation.equation import Equation, stack
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, suggestion
 from mpecdemand.common.limits import require_memory
+from mpecdemand.inference.moments import Moments
 from mpecdemand.problem.effects import Effects
-from mpecdemand.regression.covariance import moment_covariance
 from mpecdemand.regression.rank import dependent_columns
 from mpecdemand.results.results import Results
 
@@ -50,8 +50,8 @@ def absorbed_tastes(fit: Results, characteristics: str | Sequence[str], effect: 
     )
     effects = reading.T @ demand.xi
     slopes = np.hstack([-problem.x, _delta_slopes(fit)])
-    covariance = moment_covariance(
-        reading + influence @ (slopes.T @ reading), fit.rows.residuals, fit.options["se"], problem.clusters
+    covariance = Moments.of(reading + influence @ (slopes.T @ reading), fit.rows.residuals).covariance(
+        fit.options["se"], problem.clusters
     )
     if np.linalg.matrix_rank(covariance, rtol=1e-12) < len(x):
         raise InputError(

@@ -1,27 +1,20 @@
-"""Working on a copy of a model, so that the user's own keeps its answer."""
+"""The solved copy that an experiment starts from, so that the user's own model keeps its answer."""
 
 from typing import Any
 
-from pyomo.core import Expression
-
 from mpecdemand.common.errors import NumericalError, silenced
 from mpecdemand.modeling.comparisons import expression_of
-from mpecdemand.modeling.estimator import Estimator, estimator_of
-from mpecdemand.solving.solve import solve
+from mpecdemand.modeling.open_model import OpenModel, estimator_of
+from mpecdemand.solving.solve import Solution, solution_of
 
 
-def solved_copy(model: Any, expression: Any = 0.0) -> tuple[Estimator, Any]:
+def solved_copy(model: Any, expression: Any = 0.0) -> tuple[Solution, Any]:
     """A solved copy of the model, and the expression in that copy's variables."""
-    estimator_of(model)
-    model.add_component("profiled", Expression(expr=0.0 if isinstance(expression, str) else expression))
-    try:
-        copy = model.clone()
-    finally:
-        model.del_component("profiled")
+    root, target = OpenModel[Any](model).copy(expression)
     if isinstance(expression, str):
-        copy.profiled.expr = expression_of(copy.estimator, expression)
+        target = expression_of(estimator_of(root), expression)
     with silenced():
-        fit = solve(copy)
-    if not fit.converged:
-        raise NumericalError(f"The model itself must converge first. {fit.notes[0]}")
-    return copy.estimator, copy.profiled.expr
+        solution = solution_of(root)
+    if not solution.results.converged:
+        raise NumericalError(f"The model itself must converge first. {solution.results.notes[0]}")
+    return solution, target

@@ -12,14 +12,15 @@ from scipy.special import chdtri
 from mpecdemand.common.errors import InputError, listing, silenced, warn
 from mpecdemand.experiments.baseline import solved_copy
 from mpecdemand.kernel.threads import block_threads
-from mpecdemand.modeling.estimator import Estimator, estimator_of
+from mpecdemand.modeling.estimator import EstimatorModel
+from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.reports.plots import plot_sweep
 from mpecdemand.results.intervals import require_level
 from mpecdemand.solver.program import Program, active_objective
 from mpecdemand.solving.edits import optimising
 from mpecdemand.solving.optimiser import Optimiser
-from mpecdemand.solving.solve import solve
+from mpecdemand.solving.solve import Solution, solution_of
 
 FAR = 1e3  # In utility. An end beyond this counts as infinite.
 
@@ -35,10 +36,10 @@ class Sweep:
         return plot_sweep(self.table, list(columns), self.ceiling)
 
 
-def _rise(estimator: Estimator, level: float, rise: float | None) -> float:
+def _rise(solution: Solution, level: float, rise: float | None) -> float:
     require_level(level)
     if rise is None:
-        unit, caveat = estimator.chi_squared_unit()
+        unit, caveat = solution.chi_squared_unit()
         if np.isnan(unit):
             raise InputError(f"{caveat} Give rise, the increase in the objective that the interval may allow.")
         if caveat:
@@ -55,13 +56,13 @@ def profile_interval(model: Any, expression: Any, level: float = 0.95, rise: flo
     `expression` is a Pyomo expression, or text such as "sigma[prices]". By default `rise` is the chi-squared critical
     value. The weights stay those of the last step, and the model's bounds and constraints all hold.
     """
-    estimator, target = solved_copy(model, expression)
-    copy, rise = estimator.model, _rise(estimator, level, rise)
-    objective, estimate, start = active_objective(copy).expr, value(target), values_of(estimator.decision_variables())
+    solution, target = solved_copy(model, expression)
+    copy, rise = solution.model.root, _rise(solution, level, rise)
+    objective, estimate, start = active_objective(copy).expr, value(target), solution.model.values()
     if int(active_objective(copy).sense) != 1:
         raise InputError("A profile interval needs an objective that is minimised, such as the estimator's own.")
     copy.add_component("objective ceiling", ceiling := Constraint(expr=objective <= value(objective) + rise))
-    copy.scaling_factor[ceiling] = 1 / rise
+    solution.model.estimator.model.scaling_factor[ceiling] = 1 / rise
     with optimising(copy, target):
         program = Program(copy, exact_hessian=False)
         size = float(np.abs(program.jacobian_matrix(program.start)[[0]].data).max(initial=0)) or 1.0
@@ -69,7 +70,7 @@ def profile_interval(model: Any, expression: Any, level: float = 0.95, rise: flo
     ends = []
     for sense in (1, -1):
         with block_threads(), optimising(copy, target, sense):
-            outcome = Optimiser(estimator, objective_scale=1 / size).converge_from(start)
+            outcome = Optimiser(OpenModel(copy), objective_scale=1 / size).converge_from(start)
         if outcome is None:
             warn(f"The search for the {'lower' if sense > 0 else 'upper'} end did not converge, so it is NaN.")
         end = np.nan if outcome is None else value(target)
@@ -79,10 +80,11 @@ def profile_interval(model: Any, expression: Any, level: float = 0.95, rise: flo
 
 def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
     """The least objective with an expression held at each value, under the weights of the last step."""
-    estimator, target = solved_copy(model, expression)
-    copy, estimate, best = estimator.model, value(target), values_of(estimator.decision_variables())
+    solution, target = solved_copy(model, expression)
+    estimator = solution.model.estimator
+    copy, estimate, best = solution.model.root, value(target), solution.model.values()
     objective, rows = active_objective(copy).expr, {}
-    ceiling = value(objective) + estimator.chi_squared_unit()[0] * chdtri(1, 0.05)
+    ceiling = value(objective) + solution.chi_squared_unit()[0] * chdtri(1, 0.05)
     single = any(target is variable for variable in estimator.parameters)
     ordered = sorted(map(float, values))
     # Walk outward from the estimate, so that each solve starts beside its answer.
@@ -95,30 +97,30 @@ def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
                 copy.del_component("held")
                 copy.add_component("held", Constraint(expr=target == number))
             with block_threads():
-                converged = Optimiser(estimator).converge_from(start) is not None
+                converged = Optimiser(OpenModel(copy)).converge_from(start) is not None
             rows[number] = _row(estimator, value(objective), converged)
-            start = values_of(estimator.decision_variables()) if converged else start
+            start = solution.model.values() if converged else start
     return Sweep(_table(rows, expression if isinstance(expression, str) else str(expression)), ceiling)
 
 
 def sweep(model: Any, parameter: Any, values: Iterable[float]) -> Sweep:
     """Solve at each value of a mutable Pyomo parameter (or a fixed variable), each solve starting from the last."""
-    estimator_of(model)
+    whole = OpenModel[Any](model)
     adjustable = hasattr(parameter, "set_value") and not parameter.is_indexed() and parameter.is_fixed()
-    if not adjustable or parameter.is_constant() or parameter.model() is not model:
+    if not adjustable or parameter.is_constant() or parameter.model() is not model.model():
         raise InputError("sweep needs one mutable parameter of this model: pyo.Param(initialize=..., mutable=True).")
-    copy = model.clone()
-    own, rows = copy.find_component(parameter), {}
+    (copy, own), rows = whole.copy(parameter), {}
     for number in map(float, values):
         own.set_value(number)
         with silenced():
-            fit = solve(copy)
+            solution = solution_of(copy)
+        fit = solution.results
         prices = {f"shadow_price[{name}]": price for name, price in fit.shadow_prices.items()}
-        rows[number] = _row(copy.estimator, fit.objective, fit.converged, fit.params) | prices
+        rows[number] = _row(solution.model.estimator, fit.objective, fit.converged, fit.params) | prices
     return Sweep(_table(rows, parameter.name))
 
 
-def _row(estimator: Estimator, objective: float, converged: bool, params: Any = None) -> dict[str, Any]:
+def _row(estimator: EstimatorModel, objective: float, converged: bool, params: Any = None) -> dict[str, Any]:
     numbers = np.append(objective, values_of(estimator.parameters) if params is None else params)
     names = ["objective", *estimator.problem.parameter_names]
     return {"converged": converged, **dict(zip(names, np.where(converged, numbers, np.nan), strict=True))}

@@ -1,6 +1,6 @@
 """One fit beside its natural alternatives: more nodes, the usual fixes for zeros, other numbers of factors."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from mpecdemand.problem.problem import Problem
 from mpecdemand.reports.comparison import Comparison, compare
 from mpecdemand.results.results import Results
 
-SOLVED = {"mpec": mpec, "bounds": bounds, "lsmd": lsmd}
+SOLVED: dict[str, Callable[..., Results]] = {"mpec": mpec, "bounds": bounds, "lsmd": lsmd}
 NOTABLE_MOVE = 0.25  # Standard errors.
 
 
@@ -66,7 +66,7 @@ def compare_zero_fixes(problem: Problem, gmm: dict[str, Any] | None = None, **op
     `options` go to `bounds`, and `gmm` holds options for the other two, which use the problem's instruments.
     """
     shared = {key: options[key] for key in ("bounds", "signed_sigma") if key in options}
-    estimate = mpec if problem.tastes.n_tastes or shared else logit
+    estimate: Callable[..., Results] = mpec if problem.tastes.n_tastes or shared else logit
     smoothed = with_laplace_shares(problem)
     dropped = problem.replace(products=problem.products[problem.table.series(problem.shares, "").to_numpy() > 0])
     fits = {"bounds": bounds(problem, **options)}

@@ -53,7 +53,8 @@ def specification_search(
     wider = problem.replace(
         linear=linear, random=terms, covariance="diagonal", distributions={}, integration=integration
     )
-    fit = frac(wider, **{"negative_variances": "keep"} | options)
+    options.setdefault("negative_variances", "keep")
+    fit = frac(wider, **options)
     if not fit.converged:
         raise NumericalError(fit.notes[0])
     rows = {}

@@ -1,5 +1,6 @@
 """GMM's steps, weights and inference, which several estimators share."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,16 +8,26 @@ import numpy as np
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, require_choice, require_count, require_flag
 from mpecdemand.common.options import Checked
+from mpecdemand.inference.moments import Moments
 from mpecdemand.problem.problem import Problem
-from mpecdemand.regression.covariance import KINDS, Sensitivity, moment_covariance, whitener
+from mpecdemand.regression.covariance import KINDS, Sensitivity, whitener
 
 MOST_ROUNDS = 200
 SETTLED = 1e-7
-EXACT_FIT = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorOptions(Checked):
+    """Options for standard errors.
+
+    Attributes
+    ----------
+    se
+        "robust" to heteroskedasticity, "unadjusted", or "cluster", by the problem's `cluster`.
+    small_sample
+        Whether to multiply the covariance by N / (N - k), where k counts parameters and absorbed effects.
+    """
+
     se: str = "robust"
     small_sample: bool = False
 
@@ -32,6 +43,16 @@ class ErrorOptions(Checked):
 
 @dataclass(frozen=True, kw_only=True)
 class GmmOptions(ErrorOptions):
+    """Options for GMM's weights.
+
+    Attributes
+    ----------
+    steps
+        The number of GMM steps, the first with 2SLS weights, or "iterate" to go on until the estimates settle.
+    weighting
+        What the weights after the first step allow for: "robust", "unadjusted" or "cluster".
+    """
+
     steps: int | str = 2
     weighting: str = "robust"
 
@@ -55,6 +76,12 @@ class Rounds:
         self.limit, self.units, self.count, self.exhausted = limit, units, 1, False
         self._last: Array | None = None
 
+    def each(self, estimates: Callable[[], Array]) -> Iterator[int]:
+        """Every round's number, the first included."""
+        yield self.count
+        while self.another(estimates()):
+            yield self.count
+
     def another(self, values: Array) -> bool:
         if self.limit == "iterate":
             settled = (
@@ -69,10 +96,10 @@ class Rounds:
         return going_on
 
 
-def efficient_weights(problem: Problem, basis: Array, residuals: Array, kind: str) -> Array:
-    if np.abs(residuals).max() < EXACT_FIT:  # Rounding errors have no covariance worth weighting by.
-        return np.eye(basis.shape[1])
-    return whitener(moment_covariance(basis, residuals, kind, problem.clusters, centred=True), kind)
+def efficient_weights(problem: Problem, moments: Moments, kind: str) -> Array:
+    if moments.fit_exactly:  # Rounding errors have no covariance worth weighting by.
+        return np.eye(len(moments.values))
+    return whitener(moments.covariance(kind, problem.clusters, centred=True), kind)
 
 
 def describe_weights(problem: Problem, options: GmmOptions, count: int) -> str:
@@ -97,23 +124,24 @@ class Inference:
         cls,
         problem: Problem,
         options: ErrorOptions,
-        basis: Array,
-        residuals: Array,
+        stacked: Moments,
         slopes: Array,
         directions: Array,
         weights: Array | None = None,
         efficient: bool = True,
     ) -> "Inference":
-        """`slopes` is the derivative of basis'residuals in the parameters; `weights` is a root of the weight matrix."""
-        transform = np.eye(basis.shape[1]) if weights is None else weights
+        """`slopes` is the derivative of the moments in the parameters; `weights` is a root of the weight matrix."""
+        transform, n = np.eye(len(slopes)) if weights is None else weights, len(problem.table)
         sensitivity = Sensitivity.of(transform @ slopes, directions)
-        spread = transform @ moment_covariance(basis, residuals, options.se, problem.clusters) @ transform.T
-        cov, moments = sensitivity.covariance(spread), transform @ (residuals @ basis)
+        spread = transform @ stacked.covariance(options.se, problem.clusters) @ transform.T
+        cov, moments = sensitivity.covariance(spread), transform @ stacked.values
         statistic, df = float(moments @ moments), len(moments) - sensitivity.span.shape[1]
         if weights is None or not efficient:
             statistic, df = sensitivity.overidentification(moments, spread)
         if options.small_sample:
-            spare = len(residuals) - sensitivity.span.shape[1] - problem.effects.count
-            cov *= len(residuals) / spare if spare > 0 else np.nan
+            spare = n - sensitivity.span.shape[1] - problem.effects.count
+            cov *= n / spare if spare > 0 else np.nan
         statistics = {"j_statistic": statistic, "j_df": df} if df > 0 and np.isfinite(statistic) else {}
-        return cls(cov, basis @ -(sensitivity.response @ transform).T, sensitivity.unidentified, statistics)
+        basis = stacked.parts[0].basis
+        influence = basis @ -(sensitivity.response @ transform).T[: basis.shape[1]]
+        return cls(cov, influence, sensitivity.unidentified, statistics)

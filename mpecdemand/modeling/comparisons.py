@@ -7,7 +7,7 @@ from pyomo.core import Constraint, exp, log, sqrt
 
 from mpecdemand.common.errors import InputError, suggestion
 from mpecdemand.formulas import arithmetic
-from mpecdemand.modeling.estimator import Estimator
+from mpecdemand.modeling.estimator import EstimatorModel
 from mpecdemand.modeling.quantities.quantities import Quantities
 from mpecdemand.results.hypotheses import parse_comparison
 
@@ -15,15 +15,15 @@ FUNCTIONS = {"exp": exp, "log": log, "sqrt": sqrt}
 QUANTITIES = ("mean_own_elasticity", "positive_price_fraction")
 
 
-def expression_of(estimator: Estimator, text: str) -> Any:
+def expression_of(estimator: EstimatorModel, text: str) -> Any:
     tree = parse_comparison(text, estimator.problem.parameter_names)
     if any(isinstance(node, ast.Compare) for node in ast.walk(tree)):
         raise InputError(f"'{text}' is a comparison. Give an expression, such as 'sigma[prices] / beta[prices]'.")
     return _build(estimator, tree)
 
 
-def add_constraints(estimator: Estimator) -> Any:
-    """Add the `constraints` option to the estimator's model, and return the model."""
+def add_constraints(estimator: EstimatorModel) -> None:
+    """Add the `constraints` option to the estimator's model."""
     model = estimator.model
     for name, text in estimator.options.constraints.items():
         tree = parse_comparison(text, estimator.problem.parameter_names)
@@ -43,10 +43,9 @@ def add_constraints(estimator: Estimator) -> Any:
         if isinstance(relation, bool):
             raise InputError(f"The constraint {name} = '{text}' does not depend on any parameter. Remove it.")
         model.add_component(name, Constraint(expr=relation))
-    return model
 
 
-def _build(estimator: Estimator, tree: ast.expr) -> Any:
+def _build(estimator: EstimatorModel, tree: ast.expr) -> Any:
     variables = dict(zip(estimator.problem.parameter_names, estimator.parameters, strict=True))
 
     def lookup(name: str) -> Any:

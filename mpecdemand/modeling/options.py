@@ -13,6 +13,33 @@ FORMULATIONS = ("auto", "full", "reduced", "algebraic")
 
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions(Workers):
+    """Options that every solved estimator takes.
+
+    Attributes
+    ----------
+    signed_sigma
+        Whether sigma may be negative. Its sign matters with few or asymmetric draws.
+    start
+        Starting values by parameter name, in place of FRAC's.
+    bounds
+        [low, high] by parameter name. Equal ends fix it, and None or inf is no end. By default sigma >= 0, and rho
+        lies in [0, 0.99].
+    constraints
+        Named comparisons between parameters, as text.
+    starts
+        The number of starting points, the first being FRAC's.
+    seed
+        The seed for starting points and bootstraps.
+    formulation
+        "auto", "reduced", "full" or "algebraic".
+    inversion
+        "newton", or "contraction" for the BLP contraction with SQUAREM.
+    hessian
+        "exact", or "quasi-newton" for limited-memory BFGS.
+    ipopt
+        IPOPT's options, by their own names.
+    """
+
     signed_sigma: bool = False
     start: Mapping[str, float] = field(default_factory=dict)
     bounds: Mapping[str, Sequence[float | None]] = field(default_factory=dict)

@@ -1,6 +1,7 @@
 """What an estimator needs from demand: a smooth function of the residual, xi = delta - X beta."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -40,34 +41,34 @@ class NonlinearStatistic(Statistic):
         """The Hessian of weights'statistic along the columns of `directions`."""
 
     @abstractmethod
-    def declare(self, block: Any, xi: Array, residuals: list[Any], outputs: list[Any]) -> None:
-        """Define `outputs` by algebraic constraints on the Pyomo expressions `residuals`, whose values are `xi`."""
+    def declare(self, block: Any, xi: Array, residuals: list[Any], outputs: list[Any]) -> Callable[[Array], None]:
+        """Define `outputs` by algebraic constraints on the Pyomo expressions `residuals`, whose values are `xi`.
+
+        Returns a function that gives the block's own variables their values at any xi.
+        """
 
 
 class LinearStatistic(Statistic):
-    """transform @ rows @ xi, without forming the product."""
+    """rows @ xi, for dense or sparse rows."""
 
-    def __init__(self, places: list[int], rows: Any, transform: Array | None = None) -> None:
-        self.places, self.rows, self.transform = places, rows, transform
+    def __init__(self, places: list[int], rows: Any) -> None:
+        self.places, self.rows = places, rows
 
     def __deepcopy__(self, memo: object) -> "LinearStatistic":
         return self
 
     def value(self, xi: Array) -> Array:
-        return self.push(xi, xi)
+        return self.rows @ xi
 
     def push(self, xi: Array, directions: Array) -> Array:
-        moved = self.rows @ directions
-        return moved if self.transform is None else self.transform @ moved
+        return self.rows @ directions
 
     def pull(self, xi: Array, weights: Array) -> Array:
-        return self.rows.T @ (weights if self.transform is None else weights @ self.transform)
+        return self.rows.T @ weights
 
     def matrix(self, xi: Array) -> Any:
         return self._matrix
 
     @cached_property
     def _matrix(self) -> Any:
-        if sparse.issparse(self.rows):
-            return self.rows.tocoo()
-        return np.asarray(self.rows if self.transform is None else self.transform @ self.rows)
+        return self.rows.tocoo() if sparse.issparse(self.rows) else np.asarray(self.rows)

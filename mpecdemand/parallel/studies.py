@@ -1,6 +1,5 @@
 """Monte Carlo studies."""
 
-import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +9,7 @@ import pandas as pd
 
 from mpecdemand.common.errors import warn
 from mpecdemand.common.options import options_of
+from mpecdemand.parallel.fingerprint import fingerprint
 from mpecdemand.parallel.tasks import Workers
 
 
@@ -35,7 +35,7 @@ def study(function: Callable[[Any], Any], tasks: int | Iterable[Any], **parallel
     """
     listed = list(range(tasks) if isinstance(tasks, int) else tasks)
     rows = options_of(Workers, parallel, "study").run(
-        _Recorded(function), listed, "Study", partial(_identity, function)
+        _Recorded(function), listed, "Study", partial(fingerprint, function)
     )
     table = pd.DataFrame(
         [
@@ -46,15 +46,3 @@ def study(function: Callable[[Any], Any], tasks: int | Iterable[Any], **parallel
     if "error" in table:
         warn(f"{table['error'].notna().sum()} of {len(table)} tasks failed. The column 'error' says why.")
     return table
-
-
-def _identity(function: Any) -> str:
-    """Changes with the function's source, and with the arguments that `partial` gave it."""
-    given = ""
-    while isinstance(function, partial):
-        given, function = f"{given}{function.args}{function.keywords}", function.func
-    try:
-        source = inspect.getsource(function)
-    except (OSError, TypeError):
-        source = getattr(function, "__qualname__", type(function).__qualname__)
-    return f"{source}{given}"

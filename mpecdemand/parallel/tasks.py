@@ -19,7 +19,19 @@ WORTH_PROCESSES = 6.0  # Seconds of work left. Below this, starting processes co
 
 @dataclass(frozen=True, kw_only=True)
 class Workers(Checked):
-    """Options for many solves. By default, local processes start once the work is seen to be long enough."""
+    """Options for many solves.
+
+    Attributes
+    ----------
+    workers
+        Local processes. By default they start once the work is seen to be long enough.
+    client
+        A `dask.distributed` client, or a scheduler's address.
+    checkpoint
+        A file that keeps each finished task, so that the same call resumes.
+    progress
+        Whether to show progress. By default it is shown on a terminal.
+    """
 
     workers: int | None = None
     client: Any = None

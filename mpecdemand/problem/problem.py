@@ -173,6 +173,10 @@ class Problem:
                 "others(x) or quadratic(x); or fix some parameters with bounds."
             )
 
+    def content(self) -> list[Any]:
+        """All that defines the problem."""
+        return [self.table.frame, self.agent_table and self.agent_table.frame, self.spec, self._saved_nodes]
+
     def __deepcopy__(self, memo: object) -> "Problem":
         return self
 

@@ -3,31 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError
-from mpecdemand.regression.rank import CHUNK_ROWS, lengths
+from mpecdemand.regression.rank import lengths
 
 KINDS = ("robust", "unadjusted", "cluster")
 UNIDENTIFIED = 1e-7
-
-
-def moment_covariance(basis: Array, residuals: Array, kind: str, clusters: Indices, centred: bool = False) -> Array:
-    """The covariance of basis'residuals."""
-    n = len(residuals)
-    if kind == "unadjusted":
-        return basis.T @ basis * (residuals @ residuals / n)
-    mean = residuals @ basis / n if centred else np.zeros(basis.shape[1])
-    if kind == "cluster":
-        summing = sparse.csr_array((residuals, (clusters, np.arange(n))))
-        sums = np.column_stack([summing @ column for column in basis.T]) - np.outer(np.bincount(clusters), mean)
-        return sums.T @ sums
-    covariance = -n * np.outer(mean, mean)
-    for start in range(0, n, CHUNK_ROWS):
-        terms = basis[start : start + CHUNK_ROWS] * residuals[start : start + CHUNK_ROWS, None]
-        covariance += terms.T @ terms
-    return covariance
 
 
 def whitener(covariance: Array, kind: str) -> Array:

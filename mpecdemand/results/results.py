@@ -1,11 +1,10 @@
 """`Results`: what every estimator returns."""
 
-import hashlib
 import math
 import os
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,12 +19,14 @@ from mpecdemand.common.options import options_of, without_outside_reach
 from mpecdemand.economics.demand import Demand
 from mpecdemand.economics.outputs import Outputs
 from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.parallel.fingerprint import fingerprint
 from mpecdemand.parallel.tasks import Workers
 from mpecdemand.problem.parameters import LARGEST_RHO
 from mpecdemand.problem.problem import Problem
 from mpecdemand.results import archive, intervals
 from mpecdemand.results.formats import Grid, number
 from mpecdemand.results.hypotheses import ChiSquaredTest, wald_test
+from mpecdemand.results.limits import Limits, directions_of
 from mpecdemand.results.summary import Summary
 
 TITLES = {
@@ -39,12 +40,12 @@ SUMMARISED = {"minima": "Distinct minima", "identified_set": "Range over the set
 
 
 class ShadowPrices(dict[str, float]):
-    """By constraint. The name of an indexed constraint gives all its members as a Series."""
+    """By restriction. The name of an indexed constraint gives all its members as a Series."""
 
     def __missing__(self, name: str) -> pd.Series:
         members = {key: price for key, price in self.items() if key.startswith(f"{name}[")}
         if not members:
-            raise KeyError(f"No active constraint is named '{name}'. {suggestion(name, self)}")
+            raise KeyError(f"No active restriction is named '{name}'. {suggestion(name, self)}")
         return pd.Series(members)
 
 
@@ -159,20 +160,34 @@ class Results(Outputs):
         estimate = intervals.flattened(function(self))
         values = intervals.draw_parameters(self.params.to_numpy(), self.cov.to_numpy(), draws, seed)
         replicate = intervals.Replicator(self._at, function)
-        digest = hashlib.sha256(estimate.to_numpy().round(9).tobytes()).hexdigest
+        digest = partial(fingerprint, function, self.problem, self.rows.shares, self._limits, estimate.round(9))
         outcomes = options_of(Workers, parallel, "bootstrap").run(replicate, values, "Parametric bootstrap", digest)
         return intervals.interval_table(estimate, outcomes, level)
 
     def _at(self, values: Array) -> "Results":
-        """This fit at other parameter values, moved inside the bounds that the estimator had."""
-        params = pd.Series(values, self.params.index)
-        given = self.options.get("bounds") or {}
-        for parameter in (p for p in self.problem.parameters if p.name in params):
-            low, high = given.get(parameter.name, parameter.default_bounds(self.options.get("signed_sigma", False)))
+        """This fit at other parameter values, moved to the nearest that its restrictions allow."""
+        params = pd.Series(self._limits.nearest(values, self._directions), self.params.index)
+        return replace(self, params=params, rows=replace(self.rows, delta=None))
+
+    @cached_property
+    def _directions(self) -> Array:
+        units = {parameter.name: parameter.unit for parameter in self.problem.parameters}
+        return directions_of(self.cov.to_numpy(), np.array([units.get(name, 1.0) for name in self.params.index]))
+
+    @cached_property
+    def _limits(self) -> Limits:
+        if "limits" in self.tables:
+            return Limits(self.tables["limits"])
+        ends = pd.DataFrame({"lower": -np.inf, "upper": np.inf}, self.params.index)
+        given = {name.replace(" ", ""): own for name, own in (self.options.get("bounds") or {}).items()}
+        for parameter in (p for p in self.problem.parameters if p.name in ends.index):
+            low, high = given.get(
+                parameter.name.replace(" ", ""), parameter.default_bounds(self.options.get("signed_sigma", False))
+            )
             if parameter.family == "rho" and self.method in ("logit", "frac"):
                 low, high = None, LARGEST_RHO
-            params[parameter.name] = np.clip(params[parameter.name], low, high)
-        return replace(self, params=params, rows=replace(self.rows, delta=None))
+            ends.loc[parameter.name] = -np.inf if low is None else low, np.inf if high is None else high
+        return Limits.of_parameters(list(ends.index), *ends.to_numpy().T)
 
     def summary(self) -> Summary:
         table = self.problem.table

@@ -1,41 +1,62 @@
 """Where a restricted model's first solve starts.
 
-FRAC approximates the unrestricted estimator. Restrictions imposed at FRAC's point often lead to a poor local minimum,
-so the model is solved without them first.
+FRAC approximates the unrestricted estimator, and can allow only for limits on taste parameters. Other restrictions
+imposed at FRAC's point often lead to a poor local minimum, so a copy is solved without them first.
 """
 
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mpecdemand.common.errors import InputError, NumericalError
-from mpecdemand.modeling.variables import limits_of, set_values, values_of
-from mpecdemand.solving.edits import freed, optimising, switched_off
+from mpecdemand.modeling.open_model import OpenModel
+from mpecdemand.modeling.restrictions import Restriction
+from mpecdemand.modeling.variables import set_values, values_of
+from mpecdemand.solving.edits import optimising
 from mpecdemand.solving.optimiser import Optimiser
 
 MOST_ITERATIONS = 60
 
 
-def approach(optimiser: Optimiser) -> None:
-    estimator, model = optimiser.estimator, optimiser.estimator.model
-    (lower, upper), constraints = limits_of(estimator.parameters), estimator.user_constraints()
-    if not np.array_equal((lower, upper), estimator.built_limits):
-        estimator.start()
-    held = [p for p in estimator.demand.statistic.places if lower[p] > -np.inf or upper[p] < np.inf]
-    if estimator.n_free + sum(estimator.parameters[p].fixed for p in held) > len(estimator.demand.outputs):
-        held = []
-    if not (held or constraints) or all(variable.fixed for variable in estimator.demand.theta) or optimiser.solver:
+def is_untouched(model: OpenModel[Any]) -> bool:
+    """Whether the free parameters still hold FRAC's values."""
+    estimator = model.estimator
+    free = np.array([not variable.fixed for variable in estimator.parameters])
+    same = np.array_equal(values_of(estimator.parameters)[free], estimator.started[0][free])
+    return same and not estimator.options.start
+
+
+def move_to_first_start(optimiser: Optimiser) -> None:
+    model, estimator = optimiser.model, optimiser.model.estimator
+    lower, upper = model.limits
+    if not np.array_equal((lower, upper), estimator.started[1:]):
+        estimator.start(lower, upper)
+    if not _to_lift(model) or (lower == upper)[estimator.problem.n_beta :].all() or optimiser.solver:
         return
-    start, converged = values_of(estimator.decision_variables()), False
-    with ExitStack() as stack, suppress(InputError, NumericalError):
-        stack.enter_context(switched_off(constraints))
-        stack.enter_context(optimising(model, model.criterion))
-        stack.enter_context(freed([estimator.parameters[p] for p in held], [(None, None)] * len(held)))
-        stack.enter_context(estimator.without_quantities())
-        estimator.start()
+    copy = model.clone()
+    for restriction in _to_lift(copy):
+        restriction.lift()
+    free = OpenModel[Any](copy.root)
+    if not any(r.parameter is None and r.is_equality for r in free.restrictions):
+        free.estimator.leave_out_quantities()
+    with optimising(free.root, free.estimator.criterion), suppress(InputError, NumericalError):
+        free.estimator.start(*free.limits)
         limited = {"max_iter": MOST_ITERATIONS, **estimator.options.ipopt, **optimiser.ipopt}
-        converged = replace(optimiser, ipopt=limited, fall_back=False).run().converged
-    if not converged:
-        estimator.move_to(start)
-    set_values(estimator.parameters, values_of(estimator.parameters).clip(lower, upper))
+        if replace(optimiser, model=free, ipopt=limited, fall_back=False).run().converged:
+            model.move_to(free.values()[: len(estimator.parameters) + len(estimator.effects)])
+            set_values(estimator.parameters, values_of(estimator.parameters).clip(lower, upper))
+
+
+def _to_lift(model: OpenModel[Any]) -> list[Restriction]:
+    """Equalities stay if the model would have too few instruments without them."""
+    estimator, users = model.estimator, {id(variable) for variable in model.users_variables}
+    chosen = [
+        r
+        for r in model.restrictions
+        if (r.parameter is None or r.parameter < estimator.problem.n_beta) and id(r.component) not in users
+    ]
+    if model.n_free + sum(r.is_equality for r in chosen) > estimator.n_moments:
+        return [restriction for restriction in chosen if not restriction.is_equality]
+    return chosen

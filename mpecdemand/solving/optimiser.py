@@ -1,23 +1,22 @@
-"""One optimisation of a model as it stands, checked, with remedies when it fails."""
+"""One optimisation of a model as it stands, verified, with remedies when it fails."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
-from pyomo.core.expr.visitor import identify_components
+from pyomo.core import Block
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, NumericalError
 from mpecdemand.common.progress import Progress
-from mpecdemand.modeling.estimator import Estimator
-from mpecdemand.modeling.variables import values_of
-from mpecdemand.solver import plugin
+from mpecdemand.modeling.formulations.choice import fallback
+from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.solver.external import run_other_solver
-from mpecdemand.solver.ipopt import LIMITS, Iteration, run_ipopt, wants_hessian
-from mpecdemand.solver.optimality import Point
-from mpecdemand.solver.program import Program, active_objective
+from mpecdemand.solver.ipopt import LIMITS, Iteration, solve_model
+from mpecdemand.solver.optimality import Point, estimate_multipliers
+from mpecdemand.solver.program import Program
 from mpecdemand.solving.outcome import Outcome
 
 QUASI_NEWTON = {
@@ -26,15 +25,17 @@ QUASI_NEWTON = {
     "max_iter": 3000,
     "tol": 1e-8,
 }
+COLD, WARM = {"mu_init": 1e-3}, {"mu_init": 1e-7, "bound_push": 1e-3}
+MANY_RESTRICTIONS, FOR_MANY = 50, {"mu_strategy": "adaptive", "mumps_pivot_order": 6}
 NEGATIVE_CURVATURE = 1e-7
 MOST_ESCAPES, ESCAPE_LENGTH = 3, 0.2
 
 
 @dataclass
 class Optimiser:
-    """`solver` names a Pyomo solver to use in place of the bridge. `ipopt` holds the solver's own options."""
+    """`solver` is a Pyomo solver to use in place of the bridge. `ipopt` holds the solver's own options."""
 
-    estimator: Estimator
+    model: OpenModel[Any]
     ipopt: Mapping[str, Any] = field(default_factory=dict)
     solver: Any = None
     progress: Progress | None = None
@@ -43,41 +44,57 @@ class Optimiser:
     solves: int = 0
 
     def run(self, warm: bool = False) -> Outcome:
-        estimator, demand = self.estimator, self.estimator.demand
-        if self.solver is not None and self.solver != plugin.NAME:
+        if self.solver is not None:
             return self._run_external()
-        variables = estimator.decision_variables()
-        start, first = values_of(variables), demand.formulation
+        start = self.model.values()
         try:
             outcome = self._descend(warm)
         except NumericalError as error:
-            if not self.fall_back or not demand.switch():
+            if (other := self._run_fallback(start, str(error).rstrip("."), warm)) is None:
                 raise
-            return self._try_other(start, first, str(error).rstrip("."), warm)
+            return other
         stopped_by_user = outcome.status in LIMITS and any(name.startswith("max_") for name in self._own_options())
-        if outcome.converged or stopped_by_user or not self.fall_back or not demand.switch():
+        if outcome.converged or stopped_by_user or outcome.point.program.broken:
             return outcome
-        return self._try_other(start, first, outcome.status, warm).after(outcome)
+        other = self._run_fallback(start, outcome.status, warm)
+        return outcome if other is None else other.after(outcome)
 
     def converge_from(self, start: Array, warm: bool = False) -> Outcome | None:
         """One solve from `start` with the weights as they are, or None if it fails."""
-        self.estimator.move_to(start)
+        self.model.move_to(start)
         try:
             outcome = self.run(warm)
         except NumericalError:
             return None
         return outcome if outcome.converged else None
 
-    def _try_other(self, start: Array, failed: str, reason: str, warm: bool) -> Outcome:
-        self.estimator.move_to(start)
-        outcome = self._descend(warm)
-        outcome.notes.append(
-            f"The {failed} formulation failed ({reason}), so {self.estimator.demand.formulation} was tried."
-        )
+    def _run_fallback(self, start: Array, reason: str, warm: bool) -> Outcome | None:
+        """Solve a copy in the other formulation, and verify its answer on the model itself."""
+        model, demand = self.model, self.model.estimator.demand
+        automatic = self.fall_back and model.estimator.options.formulation == "auto"
+        if not automatic or (other := fallback(demand)) is None or model.changed_parts or model.uses(demand.delta):
+            return None
+        copy = model.clone()
+        estimator, definition = copy.estimator, copy.estimator.demand.definition
+        estimator.demand.block.box.deactivate()
+        estimator.model.add_component("fallback demand", block := Block())
+        estimator.demand = other(block, estimator.inversion, definition.statistic, definition.outputs)
+        estimator.declared.boxes = [box for box in estimator.declared.boxes if box.active]
+        estimator.declared.record(block)
+        outcome = replace(self, model=OpenModel(copy.root), fall_back=False).converge_from(start, warm)
+        if outcome is None:
+            return None
+        model.move_to(copy.values())
+        model.estimator.refresh()
+        program = Program(model.root, exact_hessian=False, objective_scale=self.objective_scale)
+        outcome.point = Point.at(program, program.start, estimate_multipliers(program, program.start))
+        if not outcome.point.optimal:
+            outcome.converged, outcome.status = False, f"{outcome.status}, but our own check disagrees"
+        outcome.notes.append(f"The {demand.name} formulation failed ({reason}), so {other.name} was tried.")
         return outcome
 
     def _own_options(self) -> dict[str, Any]:
-        return {**self.estimator.options.ipopt, **self.ipopt}
+        return {**self.model.estimator.options.ipopt, **self.ipopt}
 
     def _descend(self, warm: bool) -> Outcome:
         """Solve, and go on downhill from any saddle point."""
@@ -87,7 +104,7 @@ class Optimiser:
                 return outcome
             program, stay = outcome.point.program, outcome.point.x
             program.load((stay + ESCAPE_LENGTH * direction).clip(program.lower, program.upper))
-            if not self.estimator.try_refresh():
+            if not self.model.try_refresh():
                 program.load(stay)
                 break
             outcome = self._attempt(warm=True).after(outcome)
@@ -96,42 +113,41 @@ class Optimiser:
         return outcome
 
     def _attempt(self, warm: bool) -> Outcome:
-        estimator = self.estimator
-        options = estimator.ipopt_options(warm) | (QUASI_NEWTON if estimator.options.hessian != "exact" else {})
-        options |= self._own_options()
-        estimator.prepare()
-        program = Program(estimator.model, wants_hessian(options), self._objective_scale())
+        model, estimator = self.model, self.model.estimator
+        barrier = FOR_MANY if len(model.restrictions) > MANY_RESTRICTIONS else WARM if warm else COLD
+        options = barrier | estimator.ipopt_options() | (QUASI_NEWTON if estimator.options.hessian != "exact" else {})
+        guess = estimator.prepare(model)
         self.solves += 1
-        run = run_ipopt(program, options, None if self.progress is None else self._show, estimator.multipliers(program))
+        watcher = None if self.progress is None else self._show
+        run = solve_model(
+            model.root,
+            options | self._own_options(),
+            watcher=watcher,
+            objective_scale=self.objective_scale,
+            guess=guess,
+        )
         return self._outcome(run.point, run.status, "IPOPT", [run.history])
 
     def _outcome(self, point: Point, status: str, solver: str, histories: list[list[Iteration]]) -> Outcome:
-        self.estimator.demand.adopt_solution()
-        if point.optimal:
-            self.estimator.tidy()
-        elif status.startswith(("solved", "optimal")):
+        estimator = self.model.estimator
+        estimator.demand.adopt_solution()
+        if point.optimal and estimator.polish():
+            polished = point.reread()
+            if polished.optimal and polished.objective <= point.objective:
+                point = polished
+            point.program.load(point.x)
+        elif not point.optimal and status.startswith(("solved", "optimal")):
             status += ", but our own check disagrees"
-        return Outcome(point, status, point.optimal, solver, histories=histories)
-
-    def _objective_scale(self) -> float | None:
-        """An objective built on the criterion is of the criterion's size."""
-        model, scale = self.estimator.model, self.estimator.criterion_scale
-        objective = active_objective(model)
-        if self.objective_scale is not None or scale == 1 or objective in model.scaling_factor:
-            return self.objective_scale
-        if self.estimator.has_own_objective:
-            return scale
-        named = identify_components(objective.expr, {type(model.criterion)})
-        return scale if any(part is model.criterion for part in named) else None
+        return Outcome(point, status, point.optimal, solver, estimator.demand.name, histories=histories)
 
     def _places(self, point: Point) -> Indices:
-        places = np.array([point.program.place(variable) for variable in self.estimator.decision_variables()[:200]])
+        places = np.array([point.program.place(variable) for variable in self.model.decision_variables[:200]])
         return places[places >= 0]
 
     def _check_curvature(self, outcome: Outcome) -> Array | None:
         """Record the second-order condition. If it fails, return a direction that leads down."""
         point = outcome.point
-        if not self.estimator.checks_curvature or not point.program.exact_hessian:
+        if not self.model.estimator.checks_curvature or not point.program.exact_hessian:
             return None
         places = self._places(point)
         try:
@@ -144,8 +160,7 @@ class Optimiser:
         if values[0] >= -NEGATIVE_CURVATURE * max(1.0, values[-1]):
             return None
         outcome.converged, outcome.status = False, "stopped at a saddle point"
-        direction = directions[:, 0] / directions[places[np.abs(directions[places, 0]).argmax()], 0]
-        return direction
+        return directions[:, 0] / directions[places[np.abs(directions[places, 0]).argmax()], 0]
 
     def _show(self, iteration: Iteration) -> None:
         assert self.progress is not None
@@ -155,13 +170,13 @@ class Optimiser:
         )
 
     def _run_external(self) -> Outcome:
-        model = self.estimator.model
-        if any(True for _ in model.component_data_objects(ExternalGreyBoxBlock, active=True)):
+        root = self.model.root
+        if any(True for _ in root.component_data_objects(ExternalGreyBoxBlock, active=True)):
             raise InputError(
                 "Other solvers cannot see inside a grey box. Build the model with formulation='algebraic'."
             )
-        self.estimator.refresh()
-        name, status, point = run_other_solver(model, self.solver, self.ipopt, self._objective_scale())
+        self.model.estimator.refresh()
+        name, status, point = run_other_solver(root, self.solver, self.ipopt, self.objective_scale)
         outcome = self._outcome(point, status, name, [])
         if outcome.converged:
             self._check_curvature(outcome)

@@ -16,8 +16,10 @@ class Outcome:
     point: Point
     status: str
     converged: bool
-    solver: str = "IPOPT"
+    solver: str
+    formulation: str
     curvature: float = np.nan
+    conflict: str = ""  # Which restrictions cannot hold together.
     histories: list[list[Iteration]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     search_notes: list[str] = field(default_factory=list)
@@ -29,7 +31,7 @@ class Outcome:
 
     def after(self, earlier: "Outcome") -> "Outcome":
         """This outcome, with the record of the solves before it."""
-        self.histories[:0], self.notes[:0] = earlier.histories, earlier.notes
+        self.histories[:0], self.notes = earlier.histories, list(dict.fromkeys([*earlier.notes, *self.notes]))
         if "minima" not in self.tables:
             self.search_notes = earlier.search_notes
         self.tables = earlier.tables | self.tables

@@ -1,28 +1,31 @@
 """What the estimators' bootstraps share: warm-started solves, and an honest count of those that fail."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import listing
-from mpecdemand.modeling.estimator import Estimator
+from mpecdemand.modeling.identity import identity
+from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.solving.optimiser import Optimiser
 from mpecdemand.solving.reporting import Report
 
 
-def solve_again(estimator: Estimator, start: Array) -> Array | None:
+def solve_again(model: OpenModel[Any], start: Array) -> Array | None:
     """The parameters after one solve from `start`, or None if it fails."""
-    outcome = Optimiser(estimator, {"max_iter": 200}, fall_back=False).converge_from(start, warm=True)
-    return None if outcome is None else values_of(estimator.parameters)
+    outcome = Optimiser(model, {"max_iter": 200}, fall_back=False).converge_from(start, warm=True)
+    return None if outcome is None else values_of(model.estimator.parameters)
 
 
 def replicate(report: Report, replication: Callable[[int], Array | None], count: int, kind: str) -> Array:
     """Run the replications, record them in the report, and return their covariance."""
-    estimator, missing = report.estimator, [np.nan] * len(report.names)
-    outcomes = estimator.options.run(replication, range(count), "Bootstrap", estimator.fingerprint)
+    estimator, missing = report.model.estimator, [np.nan] * len(report.names)
+    outcomes = estimator.options.run(replication, range(count), "Bootstrap", partial(identity, report.model))
     draws = pd.DataFrame([o or missing for o in outcomes], pd.RangeIndex(count, name="replication"), report.names)
     failed = [number for number, outcome in enumerate(outcomes) if outcome is None]
     report.tables["bootstrap"] = draws
@@ -30,6 +33,5 @@ def replicate(report: Report, replication: Callable[[int], Array | None], count:
     report.details["Standard errors"] = f"bootstrap {kind}: {count} replications, {len(failed)} failed"
     report.notes.append("The intervals are basic bootstrap intervals, while t and p take the estimates as normal.")
     if failed:
-        report.notes.append(f"Bootstrap replications failed and are left out of the errors: {listing(failed)}.")
-    report.directions()  # Flags the parameters that constraints hold still.
+        report.warn(f"Bootstrap replications failed and are left out of the errors: {listing(failed)}.")
     return draws.cov().to_numpy()

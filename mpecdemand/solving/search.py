@@ -1,6 +1,7 @@
 """Solving from many starting points."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import pandas as pd
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
-from mpecdemand.modeling.estimator import Estimator
-from mpecdemand.modeling.variables import limits_of, values_of
+from mpecdemand.modeling.identity import identity
+from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.parallel.tasks import Workers
 from mpecdemand.solver.program import active_objective, objective_value
 from mpecdemand.solving.optimiser import Optimiser
@@ -19,9 +20,9 @@ SIZES = (10, 1, 3, 1)  # In utility, taken in turn.
 START_ITERATIONS = {"max_iter": 200}
 
 
-def starting_points(estimator: Estimator, count: int, seed: int) -> list[Array]:
+def starting_points(model: OpenModel[Any], count: int, seed: int) -> list[Array]:
     """The current point, then random ones in which each taste parameter moves utility by about 1, 3 or 10."""
-    current, (lower, upper) = values_of(estimator.decision_variables()), limits_of(estimator.parameters)
+    estimator, current, (lower, upper) = model.estimator, model.values(), model.limits
     points, problem = [current], estimator.problem
     logarithmic = np.pad(problem.tastes.signs[problem.tastes.characteristic], (problem.n_beta, problem.tastes.n_rho))
     for number in range(1, count):
@@ -49,28 +50,26 @@ class _Start:
     optimiser: Optimiser
 
     def __call__(self, task: list[Any]) -> dict[str, Any] | None:
-        (number, point), estimator = task, self.optimiser.estimator
-        estimator.move_to(point)
+        (number, point), model = task, self.optimiser.model
+        model.move_to(point)
         try:
             if number:
-                estimator.fit_linear(estimator.demand.statistic.places)
+                model.estimator.fit_linear(*model.limits)
             if not self.optimiser.run().converged:
                 return None
         except NumericalError:
             return None
-        return {"objective": objective_value(estimator.model), "point": values_of(estimator.decision_variables())}
+        return {"objective": objective_value(model.root), "point": model.values()}
 
 
 def search(optimiser: Optimiser, workers: Workers) -> tuple[pd.DataFrame, list[str]]:
     """Move the model to the best minimum found. Returns the distinct minima, and notes on the search."""
-    estimator, options = optimiser.estimator, optimiser.estimator.options
-    points = starting_points(estimator, options.starts, options.seed)
+    model, estimator, options = optimiser.model, optimiser.model.estimator, optimiser.model.estimator.options
+    points = starting_points(model, options.starts, options.seed)
     limits = {} if "max_iter" in options.ipopt or options.hessian != "exact" or optimiser.solver else START_ITERATIONS
-    own = Optimiser(
-        estimator.model.clone().estimator, limits | dict(optimiser.ipopt), optimiser.solver, fall_back=False
-    )
-    outcomes = workers.run(_Start(own), enumerate(points), "Starting points", estimator.fingerprint)
-    sense = int(active_objective(estimator.model).sense)
+    own = Optimiser(model.clone(), limits | dict(optimiser.ipopt), optimiser.solver, fall_back=False)
+    outcomes = workers.run(_Start(own), enumerate(points), "Starting points", partial(identity, model))
+    sense = int(active_objective(model.root).sense)
     found = sorted(((sense * o["objective"], n) for n, o in enumerate(outcomes) if o is not None))
     groups: list[list[int]] = []
     level = -np.inf
@@ -87,7 +86,7 @@ def search(optimiser: Optimiser, workers: Workers) -> tuple[pd.DataFrame, list[s
     if failed := len(points) - len(found):
         notes.append(f"{failed} of the {len(points)} starts did not converge.")
     if groups:
-        estimator.move_to(outcomes[min(groups[0])]["point"])
+        model.move_to(outcomes[min(groups[0])]["point"])
         if len(groups[0]) == 1 and len(groups) > 1:
             notes.append("Only one start reached the lowest minimum, so there may be a lower one. Try more starts.")
     return table, notes

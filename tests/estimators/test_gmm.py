@@ -9,7 +9,7 @@ from support import CEREAL, TASTES, assert_exact_derivatives, cereal_fit, fitted
 
 import mpecdemand as md
 from mpecdemand.cli.modelfile import ModelFile
-from mpecdemand.modeling import greybox
+from mpecdemand.modeling.formulations import reduced
 
 TIGHT = {"optimization": pyblp.Optimization("l-bfgs-b", {"gtol": 1e-9, "ftol": 0}), "check_optimality": "gradient"}
 HELD = {"optimization": pyblp.Optimization("return"), "check_optimality": "gradient"}
@@ -123,7 +123,7 @@ def test_stopping_early_is_never_called_convergence():
 def test_auto_picks_by_shape_and_falls_back_on_failure(monkeypatch):
     deep = small("nested").problem.replace(agents=None, integration={"rule": "halton", "size": 600})
     assert "full" in md.mpec(deep).details["Solver"] and "reduced" in fitted().details["Solver"]
-    monkeypatch.setattr(greybox.ReducedBox, "hessian", lambda box: np.full((5, 5), np.nan))
+    monkeypatch.setattr(reduced.ReducedBox, "hessian", lambda box: np.full((5, 5), np.nan))
     fit = md.mpec(simulated().problem)
     assert fit.converged and "full" in fit.details["Solver"] and "reduced formulation failed" in fit.notes[0]
     np.testing.assert_allclose(fit.params, fitted().params, rtol=1e-6)

@@ -111,3 +111,24 @@ def test_a_failed_task_keeps_its_row():
     with pytest.warns(md.EstimationWarning, match="1 of 3 tasks failed"):
         table = md.study(lambda task: 1 / task["n"], [{"n": n} for n in range(3)], workers=1)
     assert table["error"][0].startswith("ZeroDivisionError") and list(table["value"][1:]) == [1, 0.5]
+
+
+def test_a_study_sees_the_data_that_its_function_was_given_or_reads(tmp_path):
+    def mean_price(problem, task):
+        return problem.products["prices"].mean()
+
+    def reading(problem):
+        return lambda task: mean_price(problem, task)
+
+    problems = [md.simulate.vincent(15, 5, 8, seed=seed).problem for seed in (0, 1)]
+    for make in (partial(partial, mean_price), reading):
+        found = [md.study(make(p), 1, workers=1, checkpoint=tmp_path / "study")["value"].item() for p in problems * 2]
+        assert found == [mean_price(problem, 0) for problem in problems * 2]
+    assert len((tmp_path / "study").read_text().splitlines()) == 5
+
+
+def test_a_parametric_bootstrap_tells_functions_apart_that_agree_at_the_estimate(tmp_path):
+    fit = md.mpec(simulated().problem, steps=1)
+    options, centre = {"draws": 5, "workers": 1, "checkpoint": tmp_path / "draws"}, fit.params["beta[x]"]
+    once, twice = (fit.bootstrap(lambda f, k=k: k * (f.params["beta[x]"] - centre), **options) for k in (1, 2))
+    assert twice["std_error"].item() == pytest.approx(2 * once["std_error"].item())

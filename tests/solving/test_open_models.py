@@ -2,22 +2,10 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
-from support import TASTES, assert_exact_derivatives, cereal_fit, fitted, simulated, small
+from support import MODELS, TASTES, assert_exact_derivatives, cereal_fit, fitted, simulated, small, spread
 
 import mpecdemand as md
 from mpecdemand.modeling.formulations import algebraic
-
-MODELS = {
-    "mpec": lambda **o: md.mpec_model(md.simulate.vincent(15, 5, 8).problem, steps=1, **o),
-    "bounds": lambda **o: md.bounds_model(
-        md.simulate.zero_shares(8, 15, 6, intercept=-7).problem, r_max=8, iota=1e-4, **o
-    ),
-    "lsmd": lambda **o: md.lsmd_model(md.simulate.interactive_effects(12, 10, nodes=7, seed=2).problem, **o),
-}
-
-
-def spread(model):
-    return next(iter(model.sigma.values()))
 
 
 def test_the_reference_constraint_on_the_cereal_model():

@@ -33,6 +33,8 @@ class Descent:
         )
 
     def run(self, point: Array) -> Array:
+        count = len(self.units)
+        point = np.append(point[:count].clip(self.lower, self.upper), point[count:])
         weights, violations = self.inequalities.weights, self.violations(point)
         for _ in range(MOST_STEPS):
             step, criterion = self._step(point, violations), weights @ violations**2
@@ -66,12 +68,14 @@ class Descent:
             )
         room_below, room_above = (self.lower - values) / units, (self.upper - values) / units
         step, free = np.zeros(len(units)), room_below < room_above
-        while free.any():
+        for _ in range(free.sum()):  # Each round but the last blocks a parameter.
+            if not free.any():
+                break
             roots, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
             inverse = np.where(np.abs(roots) > 1e-13 * np.abs(roots).max(), 1, 0) / np.maximum(np.abs(roots), 1e-300)
             step[free] = -vectors @ ((gradient + hessian[:, ~free] @ step[~free])[free] @ vectors * inverse)
             reachable = step.clip(room_below, room_above)
-            if not (blocked := reachable != step).any():
+            if not (blocked := free & (reachable != step)).any():
                 break
             # Landing on sigma = 0 would end the search there, so bounds are approached by degrees.
             step[blocked] = (reachable * np.where(np.abs(reachable) < TOUCHING, 1, 0.9))[blocked]

@@ -1,13 +1,14 @@
 """Noticing when the criterion's minimum is a set, and finding each parameter's range over it."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from mpecdemand.common.arrays import Indices
 from mpecdemand.common.errors import listing
 from mpecdemand.estimators.bounds.inequalities import Inequalities
-from mpecdemand.modeling.estimator import Estimator
-from mpecdemand.modeling.variables import values_of
+from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.regression.rank import lengths
 from mpecdemand.solving.edits import optimising
 from mpecdemand.solving.optimiser import Optimiser
@@ -18,33 +19,33 @@ FLAT = 1e-6
 POINT_WIDTH, FAR = 1e-4, 1e4  # In utility.
 
 
-def describe_set(estimator: Estimator, report: Report, inequalities: Inequalities, binding: Indices) -> None:
-    places = _loose_parameters(estimator, report, inequalities, binding)
-    if not len(places):
+def describe_set(report: Report, inequalities: Inequalities, binding: Indices) -> None:
+    places = _loose_parameters(report, inequalities, binding)
+    if not len(places) or not report.model.has_own_objective:
         return
-    copy = estimator.model.clone().estimator
+    copy = report.model.clone()
     # Every minimum has the same slacks, so capping them describes the set by constraints as smooth as the model's.
-    for slack in copy.model.slack.values():
-        slack.setub(slack.value + ROOM)
+    for slack in copy.estimator.slacks:
+        slack.setub(min(slack.value + ROOM, np.inf if slack.ub is None else slack.ub))
     ranges = pd.DataFrame({"lower": report.values, "upper": report.values}, report.names)
-    start = values_of(copy.decision_variables())
+    start = copy.values()
     for p in places:
         ranges.iloc[p] = [_extreme(copy, start, p, sense) for sense in (1, -1)]
-    units = estimator.problem.units
+    units = report.problem.units
     wide = ranges.index[~(ranges["upper"] - ranges["lower"] <= POINT_WIDTH * units)]
     if len(wide):
         report.tables["identified_set"] = ranges
         report.flags |= dict.fromkeys(wide, "one point of a set")
-        report.notes.append(
+        report.warn(
             f"The minimum is a set, not a point: {listing(wide)} can move without raising the criterion. "
             "tables['identified_set'] has the ranges. More cubes, or more products that sell well, would narrow them."
         )
 
 
-def _loose_parameters(estimator: Estimator, report: Report, inequalities: Inequalities, binding: Indices) -> Indices:
+def _loose_parameters(report: Report, inequalities: Inequalities, binding: Indices) -> Indices:
     """Those that can move without changing any binding cube's residual."""
     free = np.flatnonzero([report.flags.get(name) != "fixed" for name in report.names])
-    slopes = estimator.demand.xi_slopes()[:, free]
+    slopes = report.model.estimator.inversion.xi_slopes()[:, free]
     in_cubes = inequalities.means @ slopes
     weights = np.zeros(len(in_cubes))
     weights[binding] = 1.0
@@ -53,15 +54,17 @@ def _loose_parameters(estimator: Estimator, report: Report, inequalities: Inequa
     return free[np.linalg.norm(vectors[values < FLAT], axis=0) > 1e-4]
 
 
-def _extreme(estimator: Estimator, start: np.ndarray, p: int, sense: int) -> float:
+def _extreme(model: OpenModel[Any], start: np.ndarray, p: int, sense: int) -> float:
     """The least (sense 1) or greatest value over the set; infinite if there is none, NaN if the solve fails."""
-    variable, unit = estimator.parameters[p], estimator.problem.parameters[p].unit
+    variable, unit = model.estimator.parameters[p], model.estimator.problem.parameters[p].unit
     saved, far = variable.bounds, start[p] - sense * FAR * unit
     if saved[sense < 0] is None:
         (variable.setlb if sense > 0 else variable.setub)(far)
     try:
-        with optimising(estimator.model, variable / unit, sense):
-            outcome = Optimiser(estimator, {"max_iter": 300}, objective_scale=1.0, fall_back=False).converge_from(start)
+        with optimising(model.root, variable / unit, sense):
+            outcome = Optimiser(
+                OpenModel(model.root), {"max_iter": 300}, objective_scale=1.0, fall_back=False
+            ).converge_from(start)
     finally:
         variable.bounds = saved
     if outcome is None:

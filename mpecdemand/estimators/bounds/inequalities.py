@@ -1,13 +1,13 @@
 """The sample moment inequalities (4.14-4.16), written as limits on each cube's mean residual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mpecdemand.common.arrays import Array
+from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.estimators.bounds.cubes import Cubes
 from mpecdemand.estimators.bounds.laplace import Laplace
 from mpecdemand.problem.problem import Problem
@@ -48,10 +48,20 @@ class Inequalities:
         total = members.shape[1] if frequencies is None else frequencies.sum()
         # A cube that the sample misses has no weight, and any width will do.
         up, down = (means @ gap + (counts == 0) for gap in laplace.gaps(iota))
-        return cls(means, means @ dummies, cubes.mu * (counts / total) ** 2, up, down)
+        return cls(means, (means @ dummies).sorted_indices(), cubes.mu * (counts / total) ** 2, up, down)
 
     def __deepcopy__(self, memo: object) -> "Inequalities":
         return self
+
+    def on_pattern(self, pattern: Any) -> "Inequalities":
+        """With an entry of `effects` wherever `pattern` has one, though a resample may have left it zero."""
+        rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+        entries = np.asarray(self.effects[rows, pattern.indices]) if len(rows) else np.zeros(0)
+        return replace(self, effects=sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape))
+
+    def keeping(self, upper: Mask, lower: Mask) -> "Inequalities":
+        """Without the inequalities that these leave out."""
+        return replace(self, up=np.where(upper, self.up, np.inf), down=np.where(lower, self.down, np.inf))
 
     def violations(self, residuals: Array) -> Array:
         """Signed: negative where the upper mean utility's inequality fails, positive where the lower one's does."""

@@ -6,27 +6,25 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.modeling.estimator import Estimator
-from mpecdemand.modeling.variables import values_of
+from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.solving.replication import replicate, solve_again
 from mpecdemand.solving.reporting import Report
 
 
 @dataclass(frozen=True)
 class _Replication:
-    estimator: Any
+    model: OpenModel[Any]
     start: Array
+    iota: float
 
     def __call__(self, number: int) -> Array | None:
-        estimator, markets = self.estimator, self.estimator.problem.table.markets
+        estimator = self.model.estimator
+        markets = estimator.problem.table.markets
         count = len(markets.levels)
         drawn = np.random.default_rng([estimator.options.seed, number]).integers(count, size=count)
-        estimator.restate(
-            estimator.iota, np.bincount(drawn, minlength=count)[markets.codes].astype(float), reweigh=True
-        )
-        return solve_again(estimator, self.start)
+        estimator.restate(self.iota, np.bincount(drawn, minlength=count)[markets.codes].astype(float))
+        return solve_again(self.model, self.start)
 
 
-def bootstrap(estimator: Estimator, report: Report, count: int) -> Array:
-    replication = _Replication(estimator.model.clone().estimator, values_of(estimator.decision_variables()))
-    return replicate(report, replication, count, "over markets")
+def bootstrap(report: Report, iota: float, count: int) -> Array:
+    return replicate(report, _Replication(report.model.clone(), report.model.values(), iota), count, "over markets")

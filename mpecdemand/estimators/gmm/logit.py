@@ -1,13 +1,13 @@
 """The plain and the nested logit, by linear GMM."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mpecdemand.approximation.equation import Equation, stack
 from mpecdemand.common.errors import InputError, listing, warn
-from mpecdemand.common.options import options_of, recorded
+from mpecdemand.common.options import recorded, with_options
+from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import GmmOptions, Inference, Rounds, describe_weights, efficient_weights
 from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.regression.rank import regress
@@ -17,34 +17,39 @@ from mpecdemand.results.results import Results, RowValues, labelled
 
 @dataclass(frozen=True, kw_only=True)
 class LogitOptions(GmmOptions):
+    """The logit's options.
+
+    Attributes
+    ----------
+    progress
+        Accepted as by the other estimators. A closed form has no progress to show.
+    """
+
     progress: bool | None = None
 
 
-def logit(problem: Problem, **options: Any) -> Results:
-    """Estimate the logit, nested if the problem has nests. Any random coefficients are left out, with a note.
-
-    Options: `steps`, `weighting`, `se` and `small_sample`.
-    """
+@with_options(LogitOptions)
+def logit(problem: Problem, options: LogitOptions) -> Results:
+    """Estimate the logit, nested if the problem has nests. Any random coefficients are left out, with a note."""
     require_problem(problem)
-    settings = options_of(LogitOptions, options, "logit")
     notes = []
     if problem.tastes.n_tastes:
         notes.append("The logit has no random coefficients, so the problem's were left out.")
         problem = problem.replace(agents=None, random=None, demographics={}, distributions={}, integration=None)
     problem.require_positive_shares()
     problem.require_instruments(len(problem.parameters))
-    settings.require_clusters(problem)
+    options.require_clusters(problem)
     equation, basis = Equation(problem, problem.shares), problem.instruments.basis
     raw = stack(equation.mean_terms())
     x, y = problem.effects.absorb(raw), problem.effects.absorb(equation.log_odds)
     units = problem.units
-    slopes, targets, rounds, weights = basis.T @ x, y @ basis, Rounds(settings.steps, units), None
+    slopes, targets, rounds, weights = basis.T @ x, y @ basis, Rounds(options.steps, units), None
     values = regress(slopes, targets)
     while rounds.another(values):
-        weights = efficient_weights(problem, basis, y - x @ values, settings.weighting)
+        weights = efficient_weights(problem, Moments.of(basis, y - x @ values), options.weighting)
         values = regress(weights @ slopes, weights @ targets)
     residuals, names = y - x @ values, problem.parameter_names
-    inference = Inference.of(problem, settings, basis, residuals, -slopes, np.diag(units), weights)
+    inference = Inference.of(problem, options, Moments.of(basis, residuals), -slopes, np.diag(units), weights)
     if len(inference.unidentified):
         lost = listing(names[p] for p in inference.unidentified)
         raise InputError(f"The instruments cannot identify {lost}. Add instruments that move them, or drop the terms.")
@@ -63,11 +68,11 @@ def logit(problem: Problem, **options: Any) -> Results:
         float(moments @ moments),
         not rounds.exhausted,
         RowValues(problem.shares, residuals, delta, inference.influence),
-        recorded(settings),
+        recorded(options),
         details=describe_model(problem)
         | {
-            "Weighting": describe_weights(problem, settings, rounds.count),
-            "Standard errors": describe_errors(problem, settings.se, settings.small_sample),
+            "Weighting": describe_weights(problem, options, rounds.count),
+            "Standard errors": describe_errors(problem, options.se, options.small_sample),
             "Instruments": describe_instruments(problem),
         },
         statistics=inference.statistics,

@@ -1,6 +1,7 @@
 """Chamberlain's optimal instruments, approximated at xi = 0 as in section 3.1 of Vincent (2015)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -58,3 +59,21 @@ def optimal_basis(problem: Problem, expected: Table, values: Array, delta: Array
     if not np.isfinite(raw).all():
         raise InputError("Optimal instruments cannot be computed: some predicted share is zero. Use other instruments.")
     return basis_of(problem.effects.absorb(raw), lengths(raw))
+
+
+@dataclass(frozen=True)
+class Expected:
+    """The products as they would be at xi = 0."""
+
+    problem: Problem
+    table: Table
+
+    @classmethod
+    def of(cls, problem: Problem, shifters: bool | str | Sequence[str]) -> "Expected":
+        return cls(problem, expected_table(problem, shifters))
+
+    def __deepcopy__(self, memo: object) -> "Expected":
+        return self
+
+    def basis(self, values: Array, delta: Array, free: np.ndarray) -> Array:
+        return optimal_basis(self.problem, self.table, values, delta, free)

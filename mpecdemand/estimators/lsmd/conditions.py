@@ -12,40 +12,57 @@ from scipy.linalg import qr
 from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.regression import FactorFit
-from mpecdemand.modeling.formulations.algebraic import linear_sum, objects
+from mpecdemand.modeling.expressions import linear_sum, objects
 from mpecdemand.modeling.variables import set_values
 
 
-def declare_conditions(parent: Any, name: str, panel: Panel, fit: FactorFit, xi: Array, residuals: list[Any]) -> Any:
-    """Add a block that holds at `fit`, and return the variables for its coefficients."""
-    parent.add_component(name, block := Block())
-    block.conditions = conditions = ConstraintList()
+class Conditions:
+    """A block whose `coefficients` are those of the regression of `residuals`, near `fit`."""
 
-    def variables(label: str, values: Array) -> np.ndarray:
-        block.add_component(label, Var(range(values.size)))
-        own = objects(block.component(label).values())
-        set_values(own, values.ravel())
-        return own.reshape(values.shape)
+    def __init__(self, parent: Any, name: str, panel: Panel, fit: FactorFit, residuals: list[Any]) -> None:
+        parent.add_component(name, block := Block())
+        block.conditions = conditions = ConstraintList()
 
-    y, numbers = objects(residuals)[panel.rows], xi[panel.rows]
-    for axis in sorted(panel.demeaned_axes):
-        means = variables(f"mean{axis + 2}", numbers.mean(axis=axis, keepdims=True))
-        for mean, line in zip(means.ravel(), y if axis == -1 else y.T, strict=True):
-            conditions.add(len(line) * mean == quicksum(line))
-        y, numbers = y - means, numbers - numbers.mean(axis=axis, keepdims=True)
-    left_values, right_values = fit.spectrum.components
-    coefficients, error = variables("coefficient", fit.coefficients), variables("error", fit.spectrum.residual)
-    left, right = variables("left", left_values), variables("right", right_values)
-    # Factors are defined up to rotation. Holding R well-spread rows of one side removes that freedom.
-    held = qr(right_values.T, pivoting=True)[2][: right.shape[1]] if right.size else []
-    for variable in right[held].ravel():
-        variable.fix()
-    for (i, j), own in np.ndenumerate(error):
-        conditions.add(
-            own == y[i, j] - linear_sum(fit.regressors[:, i, j], coefficients) - quicksum(left[i] * right[j])
+        def variables(label: str, shape: tuple[int, ...]) -> np.ndarray:
+            block.add_component(label, Var(range(int(np.prod(shape)))))
+            return objects(block.component(label).values()).reshape(shape)
+
+        y, self._rows, self._means = objects(residuals)[panel.rows], panel.rows, {}
+        for axis in sorted(panel.demeaned_axes):
+            means = self._means[axis] = variables(f"mean{axis + 2}", panel.rows.sum(axis, keepdims=True).shape)
+            for mean, line in zip(means.ravel(), y if axis == -1 else y.T, strict=True):
+                conditions.add(len(line) * mean == quicksum(line))
+            y = y - means
+        left_values, right_values = fit.spectrum.components
+        # Factors are defined up to rotation. Holding R well-spread rows of one side removes that freedom.
+        width, rank = right_values.shape
+        self._held = qr(right_values.T, pivoting=True)[2][:rank] if rank else np.zeros(0, dtype=int)
+        self._anchor, self._loose = right_values[self._held], np.setdiff1d(np.arange(width), self._held)
+        self.coefficients, self._error = variables("coefficient", fit.coefficients.shape), variables("error", y.shape)
+        self._left, self._right = variables("left", left_values.shape), variables("right", (width - rank, rank))
+        left, right, error = self._left, right_values.astype(object), self._error
+        right[self._loose] = self._right
+        for (i, j), own in np.ndenumerate(error):
+            fitted = linear_sum(fit.regressors[:, i, j], self.coefficients) + quicksum(left[i] * right[j])
+            conditions.add(own == y[i, j] - fitted)
+        for regressor in fit.regressors:
+            conditions.add(linear_sum(regressor.ravel(), error.ravel()) == 0)
+        for product in (*(error @ right).ravel(), *(error.T[self._loose] @ left).ravel()) if rank else ():
+            conditions.add(product == 0)
+
+    def meet(self, fit: FactorFit, xi: Array) -> None:
+        """Give the variables their values at this fit, turning its factors to agree with the held rows."""
+        numbers = xi[self._rows]
+        for axis, means in self._means.items():
+            set_values(means.ravel(), numbers.mean(axis=axis))
+            numbers = numbers - numbers.mean(axis=axis, keepdims=True)
+        left, right = fit.spectrum.components
+        turn = np.linalg.pinv(right[self._held]) @ self._anchor
+        pairs = (
+            (self.coefficients, fit.coefficients),
+            (self._error, fit.spectrum.residual),
+            (self._left, left @ np.linalg.pinv(turn).T),
+            (self._right, (right @ turn)[self._loose]),
         )
-    for regressor in fit.regressors:
-        conditions.add(linear_sum(regressor.ravel(), error.ravel()) == 0)
-    for product in (*(error @ right).ravel(), *(np.delete(error.T, held, axis=0) @ left).ravel()):
-        conditions.add(product == 0)
-    return coefficients
+        for variables, values in pairs:
+            set_values(variables.ravel(), values.ravel())

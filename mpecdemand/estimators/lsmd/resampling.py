@@ -8,7 +8,7 @@ import numpy as np
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
 from mpecdemand.estimators.lsmd.stages import MOST_BRANCH_CHANGES
-from mpecdemand.modeling.variables import values_of
+from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.solving.replication import solve_again
 
 
@@ -16,13 +16,14 @@ from mpecdemand.solving.replication import solve_again
 class Replication:
     """New shares from the fitted model, with each residual's sign drawn at random."""
 
-    estimator: Any
+    model: OpenModel[Any]
     start: Array
     delta: Array
     residuals: Array
 
     def __call__(self, number: int) -> Array | None:
-        estimator, problem, panel = self.estimator, self.estimator.problem, self.estimator.panel
+        model, estimator = self.model, self.model.estimator
+        problem, panel = estimator.problem, estimator.panel
         signs = np.random.default_rng([estimator.options.seed, number]).choice([-1.0, 1.0], panel.rows.shape)
         # Fitting the factors shrank the residuals.
         lost = [estimator.options.factors + (axis in panel.demeaned_axes) for axis in (-2, -1)]
@@ -30,12 +31,12 @@ class Replication:
         delta = self.delta + self.residuals * (inflation * panel.unfold(signs[None])[:, 0] - 1)
         shares = problem.markets.shares(self.start[problem.n_beta : len(problem.parameters)], delta)
         estimator.demand.replace_shares(shares)
-        values = solve_again(estimator, self.start)
+        values = solve_again(model, self.start)
         try:
             for _ in range(MOST_BRANCH_CHANGES):
-                if values is None or estimator.branch_is_global():
+                if values is None or estimator.branch_is_global(model):
                     return values
-                values = solve_again(estimator, values_of(estimator.decision_variables()))
+                values = solve_again(model, model.values())
         except NumericalError:
             pass
         return None

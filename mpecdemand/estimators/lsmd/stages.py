@@ -1,5 +1,7 @@
 """Steps 1 and 3 of LS-MD as a statistic of the residual: gamma, then the exogenous terms' coefficients."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,14 +9,15 @@ from pyomo.core import Constraint
 from scipy.linalg import solve_triangular
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.estimators.lsmd.conditions import declare_conditions
+from mpecdemand.estimators.lsmd.conditions import Conditions
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.regression import SAME_VALUE, FactorFit, FactorRegression
-from mpecdemand.modeling.formulations.algebraic import linear_sum
+from mpecdemand.modeling.expressions import linear_sum
 from mpecdemand.modeling.statistic import NonlinearStatistic
 from mpecdemand.regression.rank import triangle
 
 MOST_BRANCH_CHANGES = 5
+STEP_NAMES = ("first_step", "third_step")
 
 
 class Stages(NonlinearStatistic):
@@ -85,12 +88,17 @@ class Stages(NonlinearStatistic):
         stages = zip(self.fits(xi), self._readings, parts, strict=True)
         return np.sum([fit.curvature(own @ reading, folded) for fit, reading, own in stages], axis=0)
 
-    def declare(self, block: Any, xi: Array, residuals: list[Any], outputs: list[Any]) -> None:
-        expressions = []
-        for name, fit, reading in zip(("first_step", "third_step"), self.fits(xi), self._readings, strict=True):
+    def declare(self, block: Any, xi: Array, residuals: list[Any], outputs: list[Any]) -> Callable[[Array], None]:
+        expressions, conditions = [], {}
+        for k, (name, fit, reading) in enumerate(zip(STEP_NAMES, self.fits(xi), self._readings, strict=True)):
             if len(reading):
-                coefficients = declare_conditions(block, name, self.panel, fit, xi, residuals)
-                expressions += [linear_sum(row, coefficients) for row in reading]
+                conditions[k] = Conditions(block, name, self.panel, fit, residuals)
+                expressions += [linear_sum(row, conditions[k].coefficients) for row in reading]
         block.definition = Constraint(range(len(outputs)))
         for r, (output, expression) in enumerate(zip(outputs, expressions, strict=True)):
             block.definition[r] = output == expression
+        return partial(self._meet, conditions)
+
+    def _meet(self, conditions: dict[int, Conditions], xi: Array) -> None:
+        for k, own in conditions.items():
+            own.meet(self.fits(xi)[k], xi)

@@ -1,40 +1,26 @@
-"""The share equations as plain Pyomo expressions, with one inclusive value for each consumer (and nest)."""
+"""The algebraic formulation: plain Pyomo expressions, with one inclusive value for each consumer (and nest)."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.core import Block as PyomoBlock
 from pyomo.core import Constraint, Var, exp, log, quicksum
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
-from scipy import sparse
 from scipy.special import logsumexp
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.limits import require_memory
 from mpecdemand.kernel.blocks import Block
-from mpecdemand.modeling.variables import set_values
+from mpecdemand.modeling.expressions import Coefficients, exponentials, linear_sum, matrix_rows, objects
+from mpecdemand.modeling.formulations.demand import Definition, DemandBlock
+from mpecdemand.modeling.formulations.linear import LinearRows
+from mpecdemand.modeling.inversion import Inversion
+from mpecdemand.modeling.statistic import NonlinearStatistic, Statistic
+from mpecdemand.modeling.variables import row_keys, set_values, values_of
 from mpecdemand.problem.problem import Problem
 
 MOST_CELLS = 1_000_000
-exponentials = np.frompyfunc(exp, 1, 1)
-
-
-def objects(items: Any) -> np.ndarray:
-    """Pyomo objects in an array, which NumPy must not look inside."""
-    return np.fromiter(items, dtype=object)
-
-
-def linear_sum(coefficients: Array, variables: Any, constant: float = 0.0) -> Any:
-    terms = [MonomialTermExpression((c, v)) for c, v in zip(coefficients.tolist(), variables, strict=True) if c]
-    return LinearExpression([constant, *terms] if constant else terms)
-
-
-def matrix_rows(matrix: Any, variables: np.ndarray) -> list[Any]:
-    """matrix @ variables, for a dense or sparse matrix."""
-    rows = sparse.csr_array(matrix)
-    spans = zip(rows.indptr, rows.indptr[1:], strict=False)
-    return [linear_sum(rows.data[a:b], variables[rows.indices[a:b]]) for a, b in spans]
 
 
 def require_small(problem: Problem) -> None:
@@ -72,35 +58,53 @@ def single_markets(problem: Problem) -> list[Block]:
     return sorted(singles, key=lambda single: single.markets[0])
 
 
-class ShareAlgebra:
-    """Declares `inclusive`, `adding_up` and `shares` on a block that has `delta`; with nests, two more."""
+class Algebraic(DemandBlock):
+    """Declares `delta`, `inclusive`, `adding_up` and `shares`; with nests, `nest_inclusive` and `nest_adding_up`."""
 
-    def __init__(self, block: Any, problem: Problem, shares: Array, theta: list[Any], keys: list[Any]) -> None:
-        self.problem, self._block, self._theta = problem, block, objects(theta)
-        self._labels = problem.table.markets.levels.tolist()
-        singles = single_markets(problem)
+    name = "algebraic"
+
+    def _declare(self, statistic: Statistic, outputs: list[Any]) -> Definition:
+        block, problem = self.block, self.inversion.problem
+        require_small(problem)
+        self.problem, self._theta = problem, objects(self.inversion.theta)
+        self._labels, keys, singles = problem.table.markets.levels.tolist(), row_keys(problem), single_markets(problem)
         consumers = [(self._labels[s.markets[0]], i) for s in singles for i in range(s.weights.size)]
-        block.inclusive, block.adding_up, block.shares = Var(consumers), Constraint(consumers), Constraint(keys)
+        block.delta, block.shares = Var(keys), Constraint(keys)
+        block.inclusive, block.adding_up = Var(consumers), Constraint(consumers)
         if problem.nests is not None:
             members = [
                 (self._labels[s.markets[0]], g, i) for s in singles for g in _nests(s) for i in range(s.weights.size)
             ]
             block.nest_inclusive, block.nest_adding_up = Var(members), Constraint(members)
-        delta = objects(block.delta.values())
-        self.markets = [self._declare(single, delta[single.rows[0]]) for single in singles]
-        self._keys = keys
-        self.match(shares)
-
-    def match(self, shares: Array) -> None:
+        self.delta, self.observed = (
+            list(block.delta.values()),
+            Coefficients(block, "observed", self.inversion.utilities.shares),
+        )
+        delta = objects(self.delta)
+        self.markets = [self._declare_market(single, delta[single.rows[0]]) for single in singles]
         for market in self.markets:
+            weights = market.block.weights.ravel().tolist()
             for row, probabilities in zip(market.block.rows[0], market.probabilities[0], strict=True):
-                share = quicksum(
-                    w * p for w, p in zip(market.block.weights.ravel().tolist(), probabilities, strict=True)
-                )
-                self._block.shares[self._keys[row]] = log(share) == float(np.log(shares[row]))
+                share = quicksum(w * p for w, p in zip(weights, probabilities, strict=True))
+                block.shares[keys[row]] = log(share) == log(self.observed.symbols[row])
+        block.statistic = PyomoBlock()
+        return self.define(block.statistic, statistic, outputs)
 
-    def _declare(self, single: Block, delta: np.ndarray) -> MarketAlgebra:
-        tastes, block, label = self.problem.tastes, self._block, self._labels[single.markets[0]]
+    def define(self, block: Any, statistic: Statistic, outputs: list[Any]) -> Definition:
+        if isinstance(statistic, NonlinearStatistic):
+            return ConditionRows(block, self.inversion, statistic, outputs, self.delta)
+        return LinearRows(block, self.inversion, statistic, outputs, self.delta)
+
+    def replace_shares(self, shares: Array) -> None:
+        super().replace_shares(shares)
+        self.observed.assign(shares)
+
+    @property
+    def coefficients(self) -> list[Coefficients]:
+        return [self.observed, *super().coefficients]
+
+    def _declare_market(self, single: Block, delta: np.ndarray) -> MarketAlgebra:
+        tastes, block, label = self.problem.tastes, self.block, self._labels[single.markets[0]]
         consumers = range(single.weights.size)
         coefficients = np.empty((len(tastes.signs), len(consumers)), dtype=object)
         for k, sign in enumerate(tastes.signs.tolist()):
@@ -127,14 +131,31 @@ class ShareAlgebra:
             block.adding_up[label, i] = exp(-inclusive[i]) + quicksum(branch[i] for branch in branches) == 1
         return MarketAlgebra(single, coefficients[None], probabilities[None], within, scale)
 
-    def refresh(self, theta: Array, delta: Array) -> None:
-        """Give the inclusive values the numbers that theta and delta imply."""
+    def refresh(self) -> None:
+        super().refresh()
+        theta, delta = values_of(self.inversion.theta), self.inversion.delta()
         choices = [self.problem.markets.choices(market.block, theta, delta) for market in self.markets]
-        set_values(self._block.inclusive.values(), np.concatenate([c.surplus.ravel() for c in choices]))
+        set_values(self.block.inclusive.values(), np.concatenate([c.surplus.ravel() for c in choices]))
         if self.problem.nests is not None:
             scaled = [(c.block, c.utilities()[0] / c.tiers[0].scale[0], c.tiers[0].scale[0]) for c in choices]
             values = [s[rows[0]] * logsumexp(u[rows], axis=0) for b, u, s in scaled for rows in _nests(b).values()]
-            set_values(self._block.nest_inclusive.values(), np.concatenate(values))
+            set_values(self.block.nest_inclusive.values(), np.concatenate(values))
+
+
+class ConditionRows(Definition):
+    """A nonlinear statistic, by the algebraic conditions that it declares itself."""
+
+    def __init__(
+        self, block: Any, inversion: Inversion, statistic: NonlinearStatistic, outputs: list[Any], delta: list[Any]
+    ) -> None:
+        super().__init__(inversion, statistic, outputs)
+        x, beta = inversion.problem.x[:, statistic.places], inversion.beta(statistic.places)
+        residuals = [d - linear_sum(row, beta) for d, row in zip(delta, x, strict=True)]
+        self._meet_conditions = statistic.declare(block, inversion.xi(statistic.places), residuals, outputs)
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._meet_conditions(self.inversion.xi(self.statistic.places))
 
 
 def _nests(single: Block) -> dict[int, Indices]:

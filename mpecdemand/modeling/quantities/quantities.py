@@ -15,8 +15,10 @@ from mpecdemand.economics.alignment import numbers_on_rows, read_firms
 from mpecdemand.economics.bertrand import Ownership
 from mpecdemand.economics.demand import Demand, market_codes
 from mpecdemand.kernel.blocks import Block as MarketBlock
-from mpecdemand.modeling.estimator import estimator_of
-from mpecdemand.modeling.formulations.algebraic import linear_sum, objects, single_markets
+from mpecdemand.modeling.declared import is_inside
+from mpecdemand.modeling.expressions import linear_sum, objects
+from mpecdemand.modeling.formulations.algebraic import Algebraic, single_markets
+from mpecdemand.modeling.open_model import estimator_of
 from mpecdemand.modeling.quantities.greyboxes import NormalTailBox, QuantityBox, in_small_blocks
 from mpecdemand.modeling.quantities.responses import View, marginal_utility
 from mpecdemand.modeling.statistic import LinearStatistic
@@ -72,19 +74,18 @@ class Quantities:
         else:
             values = numbers_on_rows(instrument, table, "instrument")[:, None]
         statistic = LinearStatistic(list(range(problem.n_beta)), problem.effects.absorb(values).T / len(table))
-        block = self._new_block("moment", None)
-        self._estimator.demand.define(block, statistic, [block.value])
-        self._keep_fresh(_MomentValue(self._estimator.demand, statistic, block.value))
-        return block.value
+        block, demand = self._new_block("moment", None), self._estimator.demand
+        demand.extra_definitions.append(definition := demand.define(block, statistic, [block.value]))
+        return self._finish(block, definition.refresh)
 
     def positive_price_fraction(self) -> Any:
         """The fraction of consumers with a positive price coefficient, integrating the normal part exactly."""
-        if (key := ("positive_price_fraction",)) in self._estimator.quantities:
-            return self._estimator.quantities[key]
+        if (known := self._known(key := ("positive_price_fraction",))) is not None:
+            return known
         inputs, means, spreads, weights = self._price_coefficient()
         block = self._new_block(key[0], None, key)
         box = NormalTailBox(means, spreads, weights)
-        if self._estimator.demand.algebra is None:
+        if self._estimator.options.formulation != "algebraic":
             box.attach(block, inputs, [block.value])
         else:
             spread = sqrt(quicksum(v**2 for v, s in zip(inputs, spreads, strict=True) if s))
@@ -93,8 +94,7 @@ class Quantities:
                 for w, row in zip(weights.tolist(), means, strict=True)
             )
             _define(block, [quicksum(tails)])
-        self._keep_fresh(_BoxValues(box, inputs, [block.value]))
-        return block.value
+        return self._finish(block, _BoxValues(box, inputs, [block.value]))
 
     def _price_coefficient(self) -> tuple[list[Any], Array, Array, Array]:
         """Its parameters, how each distinct kind of consumer's mean is made of them, which are spreads, and weights."""
@@ -163,27 +163,27 @@ class Quantities:
         self, key: tuple[Any, ...], index: list[Any] | None, markets: Indices, formula: Any, targets: Targets
     ) -> Any:
         estimator, effect, prices = self._estimator, self._demand.price_effect, self._demand.prices
-        if key in estimator.quantities:
-            return estimator.quantities[key]
-        block, demand = self._new_block(key[0], index, key), estimator.demand
+        if (known := self._known(key)) is not None:
+            return known
+        block, inversion = self._new_block(key[0], index, key), estimator.inversion
         outputs, beta = list(block.value.values()), [estimator.parameters[k] for k in effect.linear_places]
-        blocks = in_small_blocks(self._demand.blocks_of(markets), len(beta) + len(demand.theta))
-        box = QuantityBox(demand.utilities, effect, prices, formula, blocks, [targets(b) for b in blocks])
-        if demand.formulation != "algebraic":
-            box.attach(block, [*beta, *demand.theta], outputs)
+        blocks = in_small_blocks(self._demand.blocks_of(markets), len(beta) + len(inversion.theta))
+        box = QuantityBox(inversion.utilities, effect, prices, formula, blocks, [targets(b) for b in blocks])
+        if estimator.options.formulation != "algebraic":
+            box.attach(block, [*beta, *inversion.theta], outputs)
         else:
             self._define_algebraically(block, markets, formula, targets, objects(beta)[None, :, None])
-        self._keep_fresh(_BoxValues(box, [*beta, *demand.theta], outputs))
-        return block.value
+        return self._finish(block, _BoxValues(box, [*beta, *inversion.theta], outputs))
 
     def _define_algebraically(self, block: Any, markets: Indices, formula: Any, targets: Targets, beta: Any) -> None:
         demand, outputs = self._estimator.demand, objects(block.value.values())
         sums: list[list[Any]] = [[] for _ in outputs]
-        singles = single_markets(self._problem)
+        singles, algebraic = single_markets(self._problem), isinstance(demand, Algebraic)
+        shares = demand.observed.symbols if algebraic else demand.inversion.utilities.shares
         for market in markets:
             single = singles[market]
-            data = demand.utilities.shares[single.rows][..., None], self._demand.prices[single.rows][..., None]
-            own = None if demand.algebra is None else demand.algebra.markets[market]
+            data = shares[single.rows][..., None], self._demand.prices[single.rows][..., None]
+            own = demand.markets[market] if algebraic else None
             marginal = marginal_utility(single, self._demand.price_effect, beta, own and own.coefficients)
             view = View(
                 single, *data, marginal, *((data[0],) if own is None else (own.probabilities, own.within, own.scale))
@@ -198,9 +198,15 @@ class Quantities:
                 sums[place].append(entry)
         _define(block, [quicksum(terms) for terms in sums])
 
-    def _keep_fresh(self, refresh: Callable[[], None]) -> None:
+    def _known(self, key: tuple[Any, ...]) -> Any:
+        variable = self._estimator.quantities.get(key)
+        return variable if variable is not None and is_inside(variable, self._estimator.model) else None
+
+    def _finish(self, block: Any, refresh: Callable[[], None]) -> Any:
+        self._estimator.declared.record(block)
         self._estimator.refreshers.append(refresh)
         refresh()
+        return block.value
 
 
 def _define(block: Any, expressions: list[Any]) -> None:
@@ -243,13 +249,3 @@ class _BoxValues:
         self.box.set_input_values(values_of(self.inputs))
         with np.errstate(all="ignore"):
             set_values(self.outputs, self.box.evaluate_outputs())
-
-
-@dataclass(frozen=True)
-class _MomentValue:
-    demand: Any
-    statistic: LinearStatistic
-    output: Any
-
-    def __call__(self) -> None:
-        set_values([self.output], self.statistic.value(self.demand.xi(self.statistic)))

@@ -1,0 +1,31 @@
+"""MPEC GMM's options."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpecdemand.common.errors import InputError
+from mpecdemand.inference.weighting import GmmOptions, require_rounds
+from mpecdemand.modeling.options import ModelOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class MpecOptions(GmmOptions, ModelOptions):
+    """MPEC GMM's options.
+
+    Attributes
+    ----------
+    optimal_instruments
+        True, or a formula of cost shifters, to end with Chamberlain's optimal instruments.
+    optimal_rounds
+        Rounds of optimal instruments, or "iterate". By default one, or "iterate" if `steps` is.
+    """
+
+    optimal_instruments: bool | str | Sequence[str] = False
+    optimal_rounds: int | str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.optimal_rounds is not None:
+            require_rounds("optimal_rounds", self.optimal_rounds)
+            if not self.optimal_instruments:
+                raise InputError("optimal_rounds counts rounds of optimal instruments. Set optimal_instruments too.")

@@ -1,0 +1,55 @@
+"""A GMM fit's errors, tests and summary."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecdemand.common.arrays import Array
+from mpecdemand.estimators.gmm.blocks import MomentBlock
+from mpecdemand.estimators.gmm.options import MpecOptions
+from mpecdemand.inference.moments import Moments
+from mpecdemand.inference.weighting import Inference, describe_weights
+from mpecdemand.results.descriptions import describe_errors, describe_instruments
+from mpecdemand.results.results import Results, RowValues
+from mpecdemand.solving.estimator import Step
+from mpecdemand.solving.reporting import Report
+
+
+@dataclass(frozen=True, kw_only=True)
+class GmmStep(Step):
+    count: int = 1
+    weights: Array | None = None  # A root of the efficient weights, where the step has them.
+    optimal_round: int = 0
+
+
+def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], options: MpecOptions) -> Results:
+    problem, moments = report.problem, Moments([block.sample() for block in blocks])
+    slopes, weights = np.vstack([block.slopes() for block in blocks]), step.weights
+    if len(dropped := _dropped(blocks)):
+        # A moment that nothing defines takes whatever value suits the rest, which projects it out of the weights.
+        root = np.eye(len(slopes)) if weights is None else weights
+        weights = np.linalg.qr(root[:, dropped], mode="complete")[0][:, len(dropped) :].T @ root
+    directions, efficient = report.restricted.directions, step.weights is not None
+    inference = Inference.of(problem, options, moments, slopes, directions, weights, efficient)
+    report.flag_unidentified(inference.unidentified)
+    weighting, instruments = describe_weights(problem, options, step.count), describe_instruments(problem)
+    if step.optimal_round:
+        instruments = f"{len(slopes)} optimal ones ({step.optimal_round} round(s)), after {instruments}"
+        weighting = f"none needed with optimal instruments; before them, {weighting}"
+        if report.converged and report.objective > 1e-8 and not report.flags and not report.restricted.binding:
+            report.notes.append("With optimal instruments the objective should be zero. This is only a local minimum.")
+    errors = describe_errors(problem, options.se, options.small_sample)
+    report.details |= {"Weighting": weighting, "Standard errors": errors, "Instruments": instruments}
+    report.statistics |= inference.statistics
+    report.notes += problem.instruments.notes
+    rows = RowValues(problem.shares, moments.parts[0].residuals, report.delta, inference.influence)
+    return report.results(inference.cov, rows)
+
+
+def _dropped(blocks: list[MomentBlock]) -> list[int]:
+    """The moments whose definitions the user has deactivated, unless that is all of them."""
+    dropped, first = [], 0
+    for block in blocks:
+        dropped += [first + r for r, row in enumerate(block.definitions()) if row is None or not row.active]
+        first += len(block.variables)
+    return dropped if len(dropped) < first else []

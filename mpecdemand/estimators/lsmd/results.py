@@ -1,0 +1,88 @@
+"""An LS-MD fit's errors, bias correction and tables."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import listing
+from mpecdemand.estimators.lsmd.asymptotics import moment_biases
+from mpecdemand.estimators.lsmd.factors import factor_tables
+from mpecdemand.estimators.lsmd.resampling import Replication
+from mpecdemand.inference.moments import Moments
+from mpecdemand.inference.weighting import Inference
+from mpecdemand.results.descriptions import describe_errors, describe_instruments
+from mpecdemand.results.results import Results, RowValues
+from mpecdemand.solving.estimator import Step
+from mpecdemand.solving.replication import replicate
+from mpecdemand.solving.reporting import Report
+
+
+@dataclass(frozen=True, kw_only=True)
+class FactorStep(Step):
+    reweighted: bool
+    branch_changes: int
+
+
+def lsmd_results(report: Report, step: FactorStep) -> Results:
+    model, problem, estimator = report.model, report.problem, report.model.estimator
+    options, panel, design = estimator.options, estimator.panel, estimator.design
+    inference, residuals, corrections = _inference(report)
+    report.flag_unidentified(inference.unidentified)
+    corrected = report.limits.nearest(report.values + corrections.sum(axis=1), report.restricted.directions)
+    if report.converged and estimator.n_moments == model.n_free and report.objective > 1e-8:
+        report.notes.append("The model is exactly identified, yet gamma is not zero here: no root was found.")
+    if tied := [r.name for r in report.restricted.binding if r.parameter in design.inner]:
+        report.notes.append(
+            f"{listing(tied)} restricts a coefficient of the factor regression, so the other parameters moved to meet "
+            "it. To impose it inside the regression, build the model with that coefficient in the option bounds."
+        )
+    report.details |= {
+        "Factors": f"{options.factors}, for {panel.n_products} products in {panel.n_markets} markets",
+        "Estimates": f"corrected for bias (bandwidth {options.bandwidth})"
+        if options.bias_correction
+        else "not corrected for bias",
+        "Weighting": f"equation 4.6, {options.weighting}" + (", at a first solve's factors" if step.reweighted else ""),
+        "Standard errors": describe_errors(problem, options.se, options.small_sample) + " (asymptotic)",
+        "Instruments": describe_instruments(problem),
+    }
+    report.statistics |= inference.statistics | {"branch_changes": step.branch_changes}
+    columns = {"raw": report.values, "corrected": corrected} | {f"bias{i}": -corrections[:, i] for i in range(3)}
+    report.tables["estimates"] = pd.DataFrame(columns, report.names)
+    report.tables |= factor_tables(problem, panel, estimator.spectrum())
+    report.notes += problem.instruments.notes
+    cov = inference.cov
+    if options.bootstrap and report.converged:
+        replication = Replication(model.clone(), model.values(), report.delta, residuals)
+        cov = replicate(report, replication, options.bootstrap, "with random signs on the residuals")
+        # The replications scatter around the raw estimates, which generated them.
+        report.tables["bootstrap"] += (corrected - report.values) * options.bias_correction
+    elif options.factors:
+        report.notes.append("These errors run low in small panels, so the intervals cover less often than 95%.")
+    rows = RowValues(problem.shares, residuals, report.delta, inference.influence)
+    if options.bias_correction:
+        return report.results(cov, replace(rows, delta=None), corrected)
+    return report.results(cov, rows)
+
+
+def _inference(report: Report) -> tuple[Inference, Array, Array]:
+    """The inference, the residuals, and what each bias term adds to the estimates."""
+    estimator = report.model.estimator
+    options, panel, design = estimator.options, estimator.panel, estimator.design
+    spectrum, projected = estimator.spectrum(), estimator.projected()
+    residuals = panel.unfold(spectrum.residual[None])[:, 0]
+    # Dummies are estimated too, so only the moments beyond theirs bear on the parameters.
+    n_dummies = len(design.names) - design.n_gamma - len(design.inner)
+    basis = projected.basis[:, n_dummies:]
+    slopes = basis.T @ estimator.inversion.xi_slopes()
+    weights, first = np.eye(len(slopes)), len(design.inner)
+    weights[first:, first:] = estimator.factor_weights(projected) @ np.linalg.inv(
+        estimator.weights_from(projected.upper)
+    )
+    moments, directions = Moments.of(basis, residuals), report.restricted.directions
+    inference = Inference.of(report.problem, options, moments, slopes, directions, weights, efficient=False)
+    biases = moment_biases(panel, estimator.stages.columns, spectrum, options.bandwidth)
+    in_basis = solve_triangular(projected.upper, biases.T, trans="T")[n_dummies:]
+    return inference, residuals, inference.influence.T @ basis @ in_basis

@@ -1,0 +1,74 @@
+"""What a solve asks of an estimator, beyond the model that it declared."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpecdemand.common.arrays import Array
+from mpecdemand.modeling.comparisons import add_constraints
+from mpecdemand.modeling.estimator import EstimatorModel
+from mpecdemand.modeling.identity import described_restrictions
+from mpecdemand.modeling.open_model import OpenModel
+from mpecdemand.results.results import Results
+from mpecdemand.solver.program import Program
+from mpecdemand.solving.reporting import Report
+
+# From a program to a guess at each row's unscaled multiplier.
+MultiplierGuess = Callable[[Program], Array | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """A request for one solve. A new criterion deserves its own search. Estimators add what their results need."""
+
+    new_criterion: bool = False
+
+
+# Each step is solved before the next is asked for. The last word is why the steps failed, if they did.
+Steps = Generator[Step, None, str | None]
+
+
+@dataclass(frozen=True)
+class LastSolve:
+    """Where the last solve began, and the parameters at which it ended."""
+
+    start: Array
+    end: Array
+    converged: bool
+
+
+class Estimator(EstimatorModel):
+    checks_curvature = True
+    last_solve: LastSolve | None = None
+
+    def open(self) -> Any:
+        """The model, with the `constraints` option added, as the user first sees it."""
+        add_constraints(self)
+        self.restrictions_as_built = described_restrictions(OpenModel(self.model))
+        return self.model
+
+    @abstractmethod
+    def steps(self, model: OpenModel[Any]) -> Steps: ...
+
+    @abstractmethod
+    def results(self, report: Report, step: Any) -> Results:
+        """`step` is the last one that was solved."""
+
+    def chi_squared_unit(self, step: Any) -> tuple[float, str]:
+        """The rise in the criterion that counts as one in a chi-squared statistic (NaN if none), and any caveat."""
+        return np.nan, f"The {self.method} criterion has no chi-squared distribution."
+
+    def ipopt_options(self) -> dict[str, Any]:
+        return self.demand.ipopt_options()
+
+    def prepare(self, model: OpenModel[Any]) -> MultiplierGuess | None:
+        """Get the variables ready for a solve."""
+        self.refresh()
+        return None
+
+    def polish(self) -> bool:
+        """Offer cleaner values for the solver's answer, and say whether any were. They are kept only if verified."""
+        return False
