@@ -86,6 +86,19 @@ def wants_hessian(options: Mapping[str, Any]) -> bool:
     return options.get("hessian_approximation") != "limited-memory"
 
 
+def solve_model(
+    model: Any,
+    options: Mapping[str, Any],
+    *,
+    watcher: Watcher | None = None,
+    objective_scale: float | None = None,
+    guess: Callable[[Program], Array | None] | None = None,
+) -> Run:
+    """Solve the model as it stands, and load the last point into it."""
+    program = Program(model, wants_hessian(options), objective_scale)
+    return run_ipopt(program, options, watcher, None if guess is None else guess(program))
+
+
 def run_ipopt(
     program: Program, options: Mapping[str, Any], watcher: Watcher | None = None, guess: Array | None = None
 ) -> Run:

@@ -60,6 +60,18 @@ class Point:
         gradient = (np.append(1.0, self.multipliers) @ self.program.jacobian_matrix(self.x)) * self.at_bound
         return np.maximum(gradient, 0), np.maximum(-gradient, 0)
 
+    @property
+    def objective(self) -> float:
+        return float(self.program.rows(self.x)[0] / abs(self.program.row_scale[0]))
+
+    def reread(self) -> "Point":
+        return Point.at(self.program, self.program.held(), self.multipliers)
+
+    def variable_duals(self, variables: Any) -> Array:
+        lower, upper = self.bound_multipliers
+        slopes = np.append((lower - upper) * self.program.scale / self.program.row_scale[0], 0.0)
+        return slopes[[self.program.place(variable) for variable in variables]]
+
     def on_bounds(self) -> "Point":
         """An interior-point method stops just short of its bounds. Step onto them where the point stays optimal."""
         lower, upper = self.program.lower, self.program.upper

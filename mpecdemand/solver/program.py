@@ -33,6 +33,7 @@ class Program:
         self.objective, self.exact_hessian = active_objective(model), exact_hessian
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         self._columns = Columns()
+        self.broken: list[Any] = []
         with PauseGC():
             self._parts, self._boxes = self._read_rows(model, exact_hessian)
         self.n_rows = self._boxes[-1].rows.stop if self._boxes else 1 + len(self.constraints)
@@ -140,6 +141,10 @@ class Program:
         for variable, number in zip(self._columns.variables, self.unscaled(x).tolist(), strict=True):
             if not variable.fixed:
                 variable.set_value(number, skip_validation=True)
+
+    def held(self) -> Array:
+        """The scaled values that the model's free variables hold now."""
+        return np.array([variable.value for variable in self.variables], dtype=float) * self.scale
 
     def rows(self, x: Array) -> Array:
         if not self._is_cached("rows", x):
