@@ -5,10 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pyomo.core import ConcreteModel, Constraint, Suffix, Var
 
 from mpecdemand.common.errors import InputError
+from mpecdemand.solver.components import BLOCKS, objective_if_any
+from mpecdemand.solver.factors import Factors
 from mpecdemand.solver.optimality import Point, estimate_multipliers
-from mpecdemand.solver.program import Program, active_objective
+from mpecdemand.solver.program import Program
 
 # Solvers that register with Pyomo only when their package is imported.
 PACKAGES = {"pounce": "pyomo_pounce"}
@@ -27,33 +30,37 @@ def run_other_solver(
         solver = pyo.SolverFactory(name) if name in pyo.SolverFactory else None
     if solver is None or not solver.available(exception_flag=False):
         raise InputError(f"The Pyomo solver '{name}' is not available. Install it, or pass a solver object.")
-    objective, borrowed = active_objective(model), model.component("dual") is None
-    original = objective.expr
-    if borrowed:
-        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    duals = model.dual
-    try:
-        objective.expr = original * (scale or 1)
-        report = solver.solve(model, load_solutions=False, **({"options": dict(options)} if options else {}))
-        if len(report.solution) and str(report.solver.status) != "error":
-            model.solutions.load_from(report)
-    finally:
-        objective.expr = original
-        if borrowed:
-            model.del_component("dual")
-    integers = [v for v in model.component_data_objects(pyo.Var) if not v.fixed and not v.is_continuous()]
-    for variable in integers:
-        variable.fix(round(variable.value or 0))
-    try:
-        program = Program(model, objective_scale=scale or 1.0)
-    finally:
-        for variable in integers:
-            variable.unfix()
-    given = np.array([duals.get(constraint, 0.0) for constraint in program.constraints], dtype=float)
-    point = Point.at(program, program.start, -given * int(objective.sense) / program.row_scale[1:])
-    if not point.optimal:
+    scale = scale or Factors(model).of_objective(objective_if_any(model))
+    status, duals = _solve_copy(model, solver, options, scale)
+    program = Program(model, objective_scale=scale, hold_integers=True)
+    given = np.zeros(program.n_rows)
+    given[1 : 1 + len(program.constraints)] = [duals.get(id(constraint), 0.0) for constraint in program.constraints]
+    point = Point.at(program, program.start, (-given * np.sign(program.row_scale[0]) / program.row_scale)[1:])
+    if not point.optimal and np.isfinite(point.violation):
         other = Point.at(program, program.start, estimate_multipliers(program, program.start))
         point = min(point, other, key=lambda candidate: candidate.stationarity)
     if point.optimal:
         program.load((point := point.on_bounds()).x)
-    return name, str(report.solver.termination_condition), point
+    return name, status, point
+
+
+def _solve_copy(model: Any, solver: Any, options: Mapping[str, Any], scale: float) -> tuple[str, dict[int, float]]:
+    """Solve a clone and copy its values back. Returns the verdict, and the duals by the id of the model's own rows."""
+    twins: dict[Any, Any] = {}
+    copy = model.clone(twins)
+    if (objective := objective_if_any(copy)) is not None:
+        objective.expr = objective.expr * scale
+    if not hasattr(copy, "solutions"):  # Only a whole model can load results.
+        block, copy = copy, ConcreteModel()
+        copy.block = block
+    if copy.component("dual") is not None:
+        copy.del_component("dual")
+    copy.dual = Suffix(direction=Suffix.IMPORT)
+    report = solver.solve(copy, load_solutions=False, **({"options": dict(options)} if options else {}))
+    if len(report.solution) and str(report.solver.status) != "error":
+        copy.solutions.load_from(report)
+    for variable in model.component_data_objects(Var, descend_into=BLOCKS):
+        if not variable.fixed:
+            variable.set_value(twins.get(id(variable), variable).value, skip_validation=True)
+    rows = model.component_data_objects(Constraint, active=True)
+    return str(report.solver.termination_condition), {id(row): copy.dual.get(twins[id(row)], 0.0) for row in rows}

@@ -1,92 +1,113 @@
 """Pyomo expressions flattened into a graph whose nodes are a function of one affine form, or a product of two."""
 
+import heapq
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyomo.core.expr import numeric_expr as expr
-from pyomo.core.expr.numvalue import native_numeric_types, value
 
-from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
-from mpecdemand.solver.sparsity import Columns
+from mpecdemand.solver.columns import Columns
+from mpecdemand.solver.functions import FUNCTIONS, apply, is_data, number, operate
 
-# Each function with its first and second derivative.
-FUNCTIONS: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
-    "exp": lambda a: (e := np.exp(a), e, e),
-    "log": lambda a: (np.log(a), 1 / a, -1 / a**2),
-    "log10": lambda a: (np.log10(a), 1 / (a * math.log(10)), -1 / (a**2 * math.log(10))),
-    "sqrt": lambda a: (r := np.sqrt(a), 0.5 / r, -0.25 / r**3),
-    "sin": lambda a: (np.sin(a), np.cos(a), -np.sin(a)),
-    "cos": lambda a: (np.cos(a), -np.sin(a), -np.cos(a)),
-    "tan": lambda a: (t := np.tan(a), 1 + t**2, 2 * t * (1 + t**2)),
-    "asin": lambda a: (np.arcsin(a), (1 - a**2) ** -0.5, a * (1 - a**2) ** -1.5),
-    "acos": lambda a: (np.arccos(a), -((1 - a**2) ** -0.5), -a * (1 - a**2) ** -1.5),
-    "atan": lambda a: (np.arctan(a), 1 / (1 + a**2), -2 * a / (1 + a**2) ** 2),
-    "sinh": lambda a: (np.sinh(a), np.cosh(a), np.sinh(a)),
-    "cosh": lambda a: (np.cosh(a), np.sinh(a), np.cosh(a)),
-    "tanh": lambda a: (t := np.tanh(a), 1 - t**2, -2 * t * (1 - t**2)),
-    "asinh": lambda a: (np.arcsinh(a), (1 + a**2) ** -0.5, -a * (1 + a**2) ** -1.5),
-    "acosh": lambda a: (np.arccosh(a), (a**2 - 1) ** -0.5, -a * (a**2 - 1) ** -1.5),
-    "atanh": lambda a: (np.arctanh(a), 1 / (1 - a**2), 2 * a / (1 - a**2) ** 2),
-}
 PRODUCT = "product"
+LONG_SUM = 64
+FIRST_ALIAS = 2**40
 
 
-@dataclass
+@dataclass(slots=True)
 class Affine:
-    """`terms` maps a variable's column, or ~n for node n, to its coefficient."""
+    """`terms` maps a free variable's column, or ~n for node n, to its coefficient."""
 
     constant: float
     terms: dict[int, float]
 
     def times(self, factor: float) -> "Affine":
-        return Affine(self.constant * factor, {key: c * factor for key, c in self.terms.items()})
+        return Affine(self.constant * factor, {key: c * factor for key, c in self.terms.items()} if factor else {})
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Node:
     kind: str | float  # A function's name, PRODUCT, or a power.
     arguments: tuple[Affine, ...]
-    depth: int
+    depth: float  # Infinite for a node that is not smooth, and so for all that is built on it.
 
 
 class Graph:
-    """Shared subexpressions are flattened once."""
+    """Shared subexpressions are flattened once. Held variables become numbers, and are listed in `folded`."""
 
     def __init__(self, columns: Columns) -> None:
         self.nodes: list[Node] = []
+        self.folded: set[int] = set()
         self._columns = columns
-        self._seen: dict[int, tuple[Any, Affine]] = {}
+        self._seen: dict[int, Affine] = {}
+        self._roots: list[Any] = []  # Keeps alive the expressions whose ids are in `_seen`.
+        self._long_sums: list[dict[int, float]] = []
 
     def flatten(self, expression: Any, owner: Any) -> Affine:
-        if type(expression) in native_numeric_types or not expression.is_potentially_variable():
-            return Affine(float(value(expression)), {})
-        if expression.is_variable_type():
-            column = self._columns(expression)
-            return Affine(float(expression.value), {}) if expression.fixed else Affine(0.0, {column: 1.0})
-        if id(expression) not in self._seen:
-            arguments = [self.flatten(argument, owner) for argument in expression.args]
-            self._seen[id(expression)] = expression, self._combine(expression, arguments, owner)
-        return self._seen[id(expression)][1]
+        self._roots.append(expression)
+        form = self._expanded(self._known(expression) or self._walk(expression))
+        name, rough = None, self._rough((form,))
+        while rough is not None:
+            name, rough = rough.kind, self._rough(rough.arguments)
+        if name is not None:
+            raise InputError(
+                f"'{owner.name}' uses {name}, which has no second derivatives for IPOPT. "
+                "Write it smoothly, for example with an extra variable and two inequalities."
+            )
+        return form
 
-    def _combine(self, expression: Any, arguments: list[Affine], owner: Any) -> Affine:
-        if expression.is_named_expression_type():
-            return arguments[0]
-        if not any(argument.terms for argument in arguments):
-            return Affine(float(value(expression)), {})
-        if isinstance(expression, expr.SumExpression):
-            terms: dict[int, float] = {}
-            for argument in arguments:
-                for key, coefficient in argument.terms.items():
-                    terms[key] = terms.get(key, 0.0) + coefficient
-            return Affine(sum(argument.constant for argument in arguments), terms)
-        if isinstance(expression, expr.NegationExpression):
-            return arguments[0].times(-1.0)
+    def _rough(self, forms: tuple[Affine, ...]) -> Node | None:
+        nodes = (self.nodes[~key] for form in forms for key in form.terms if key < 0)
+        return next((node for node in nodes if node.depth == math.inf), None)
+
+    def _known(self, expression: Any) -> Affine | None:
+        if (form := self._seen.get(id(expression))) is not None:
+            return form
+        if is_data(expression):
+            return Affine(number(expression), {})
+        if not expression.is_variable_type():
+            return None
+        if (column := self._columns(expression)) in self._columns.held:
+            self.folded.add(column)
+            form = Affine(self._columns.held[column], {})
+        else:
+            form = Affine(0.0, {column: 1.0})
+        self._seen[id(expression)] = form
+        return form
+
+    def _walk(self, root: Any) -> Affine:
+        stack: list[tuple[Any, Any, list[Affine]]] = [(root, iter(root.args), [])]
+        while stack:
+            expression, waiting, arguments = stack[-1]
+            for argument in waiting:
+                if (form := self._known(argument)) is None:
+                    stack.append((argument, iter(argument.args), []))
+                    break
+                arguments.append(form)
+            else:
+                stack.pop()
+                form = self._seen[id(expression)] = self._combine(expression, arguments)
+                if stack:
+                    stack[-1][2].append(form)
+        return self._seen[id(root)]
+
+    def _combine(self, expression: Any, arguments: list[Affine]) -> Affine:
         if isinstance(expression, expr.ProductExpression):
             return self._product(*arguments)
+        if isinstance(expression, expr.SumExpression):
+            return self._sum(arguments)
+        if expression.is_named_expression_type():
+            return arguments[0]
+        if isinstance(expression, expr.Expr_ifExpression) and not arguments[0].terms:
+            condition = arguments[0]
+            return condition if math.isnan(condition.constant) else arguments[1 if condition.constant else 2]
+        if not any(argument.terms for argument in arguments):
+            return Affine(operate(expression, [argument.constant for argument in arguments]), {})
+        if isinstance(expression, expr.NegationExpression):
+            return arguments[0].times(-1.0)
         if isinstance(expression, expr.DivisionExpression):
             return self._product(arguments[0], self._node(-1.0, arguments[1]))
         if isinstance(expression, expr.PowExpression):
@@ -96,10 +117,35 @@ class Graph:
             return Affine(1.0, {}) if power.constant == 0 else self._node(power.constant, base)
         if isinstance(expression, expr.UnaryFunctionExpression) and expression.getname() in FUNCTIONS:
             return self._node(expression.getname(), arguments[0])
-        raise InputError(
-            f"'{owner.name}' uses {expression.getname()}, which has no second derivatives for IPOPT. "
-            "Write it smoothly, for example with an extra variable and two inequalities."
-        )
+        # Refused only if a row turns out to depend on it: it may lie in a branch that is not taken.
+        self.nodes.append(Node(expression.getname(), (), math.inf))
+        return Affine(0.0, {-len(self.nodes): 1.0})
+
+    def _sum(self, arguments: list[Affine]) -> Affine:
+        constant, terms = 0.0, dict[int, float]()
+        for argument in arguments:
+            constant += argument.constant
+            for key, coefficient in argument.terms.items():
+                terms[key] = terms.get(key, 0.0) + coefficient
+        if len(terms) > LONG_SUM:
+            # One key stands for it, or a deep recurrence would copy all its terms at every level.
+            self._long_sums.append(terms)
+            terms = {FIRST_ALIAS + len(self._long_sums) - 1: 1.0}
+        return Affine(constant, terms)
+
+    def _expanded(self, form: Affine) -> Affine:
+        """Without aliases. A long sum refers only to earlier ones, so the latest is written out first."""
+        if not self._long_sums or max(form.terms, default=0) < FIRST_ALIAS:
+            return form
+        terms = dict(form.terms)
+        waiting = sorted(-key for key in terms if key >= FIRST_ALIAS)
+        while waiting:
+            factor = terms.pop(alias := -heapq.heappop(waiting))
+            for key, coefficient in self._long_sums[alias - FIRST_ALIAS].items():
+                if key >= FIRST_ALIAS and key not in terms:
+                    heapq.heappush(waiting, -key)
+                terms[key] = terms.get(key, 0.0) + factor * coefficient
+        return Affine(form.constant, terms)
 
     def _product(self, left: Affine, right: Affine) -> Affine:
         if left.terms and right.terms:
@@ -110,13 +156,10 @@ class Graph:
         if kind == 1.0:
             return arguments[0]
         if not arguments[0].terms:
-            return Affine(float(apply(kind, np.array(arguments[0].constant))[0]), {})
-        depths = (self.nodes[~key].depth for argument in arguments for key in argument.terms if key < 0)
+            with np.errstate(all="ignore"):
+                return Affine(float(apply(kind, np.array(arguments[0].constant))[0]), {})
+        if self._long_sums:
+            arguments = tuple(map(self._expanded, arguments))
+        depths = [self.nodes[~key].depth for argument in arguments for key in argument.terms if key < 0]
         self.nodes.append(Node(kind, arguments, 1 + max(depths, default=0)))
         return Affine(0.0, {-len(self.nodes): 1.0})
-
-
-def apply(kind: str | float, a: Array) -> tuple[Array, Array, Array]:
-    if isinstance(kind, str):
-        return FUNCTIONS[kind](a)
-    return a**kind, kind * a ** (kind - 1), kind * (kind - 1) * a ** (kind - 2)

@@ -2,9 +2,9 @@
 
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import cyipopt
@@ -14,76 +14,16 @@ from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, NumericalError
 from mpecdemand.common.streams import native_output_to
 from mpecdemand.solver.optimality import Point
+from mpecdemand.solver.options import DEFAULTS, WARM, add_option, for_repeat, tolerances, wants_hessian
 from mpecdemand.solver.program import Program
+from mpecdemand.solver.run import LIMITS, SOLVED, STATUSES, STUCK, Iteration, Run, Watcher
 
-DEFAULTS: dict[str, Any] = {
-    "option_file_name": "",  # An ipopt.opt in the working directory would override us.
-    "sb": "yes",
-    "print_level": 0,
-    "bound_relax_factor": 0.0,  # Otherwise a variable bounded at 0 comes back as -1e-8.
-    "check_derivatives_for_naninf": "yes",
-    "tol": 1e-9,
-    "constr_viol_tol": 1e-8,
-    "acceptable_tol": 1e-7,
-    "acceptable_iter": 3,
-    "max_iter": 500,
-}
-WARM = {
-    "warm_start_init_point": "yes",
-    "mu_strategy": "monotone",
-    "mu_init": 1e-11,
-    "tol": 1e-6,  # The start has passed our own test, which is relative where this one is absolute.
-    **{f"warm_start_{name}": 1e-15 for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")},
-    "warm_start_mult_bound_push": 1e-15,
-}
-STATUSES = {
-    0: "solved",
-    1: "solved to an acceptable level",
-    2: "infeasible",
-    3: "the steps became too small",
-    4: "the iterates diverged",
-    5: "stopped on request",
-    6: "found a feasible point",
-    -1: "iteration limit reached",
-    -2: "feasibility could not be restored",
-    -3: "a step could not be computed",
-    -4: "time limit reached",
-    -5: "time limit reached",
-    -10: "more equality constraints than variables",
-    -11: "invalid problem definition",
-    -12: "invalid option",
-    -13: "the model could not be evaluated",
-    -102: "out of memory",
-}
-LIMITS = {STATUSES[-1], STATUSES[-5]}
+__all__ = ["LIMITS", "STATUSES", "Iteration", "Run", "run_ipopt", "solve_model", "solve_program", "wants_hessian"]
+
+MOST_REPEATS = 4
+DRIFT = 1e3  # A change in a row's factor that can explain a failure.
 
 _lock = threading.RLock()  # MUMPS is not thread-safe.
-
-
-@dataclass(frozen=True)
-class Iteration:
-    number: int
-    objective: float
-    infeasibility: float
-    dual_infeasibility: float
-
-
-Watcher = Callable[[Iteration], None]
-
-
-@dataclass(frozen=True)
-class Run:
-    point: Point
-    status: str
-    history: list[Iteration]
-
-    @property
-    def iterations(self) -> int:
-        return self.history[-1].number if self.history else 0
-
-
-def wants_hessian(options: Mapping[str, Any]) -> bool:
-    return options.get("hessian_approximation") != "limited-memory"
 
 
 def solve_model(
@@ -96,65 +36,87 @@ def solve_model(
 ) -> Run:
     """Solve the model as it stands, and load the last point into it."""
     program = Program(model, wants_hessian(options), objective_scale)
-    return run_ipopt(program, options, watcher, None if guess is None else guess(program))
+    run = solve_program(program, options, watcher, None if guess is None or program.broken else guess(program))
+    run.point.program.load(run.point.x)
+    return run
+
+
+def solve_program(
+    program: Program, options: Mapping[str, Any], watcher: Watcher | None = None, guess: Array | None = None
+) -> Run:
+    """Solve, and if the answer fails our check, scale the rows there and go on. The model is left as it is."""
+    began, last_error = time.monotonic(), np.inf
+    run = _run_once(program, options, watcher, guess)
+    for _ in range(MOST_REPEATS):
+        point, error = run.point, max(run.point.violation, run.point.stationarity)
+        if not run.history or run.status not in SOLVED | STUCK or error == np.inf or run.meets(*tolerances(options)):
+            break
+        scale = point.residuals.row_scale()
+        drifted = np.abs(np.log(scale / point.program.row_scale)).max() > np.log(DRIFT)
+        if not drifted and (run.status in STUCK or error > last_error / 2):
+            break
+        settings = for_repeat(options, run.iterations, time.monotonic() - began)
+        repeat = _run_once(point.program.restarted(point.x, scale), settings, watcher, None, run.iterations + 1)
+        # A verdict such as "infeasible" says more than a repeat that merely fails.
+        kept = run if run.status in STUCK and repeat.status not in SOLVED and not repeat.point.optimal else repeat
+        run, last_error = Run(kept.point, kept.status, run.history + repeat.history), error
+        if kept is not repeat:
+            break
+    return run
 
 
 def run_ipopt(
     program: Program, options: Mapping[str, Any], watcher: Watcher | None = None, guess: Array | None = None
 ) -> Run:
-    """Solve from the program's start, and load the last point into the model.
+    """Solve once from the program's start, and load the last point into the model."""
+    run = _run_once(program, options, watcher, guess)
+    program.load(run.point.x)
+    return run
 
-    `guess` holds each row's unscaled multiplier. It is used if it nearly meets the optimality conditions, since an
-    interior-point method recovers badly from a warm start that is wrong.
+
+def _run_once(
+    program: Program, options: Mapping[str, Any], watcher: Watcher | None, guess: Array | None, first_number: int = 0
+) -> Run:
+    """`guess` holds each row's unscaled multiplier.
+
+    It is used if it nearly meets the optimality conditions, since an interior-point method recovers badly from a
+    warm start that is wrong.
     """
+    if program.broken or not program.variables:
+        point = Point.tried(program, program.start, np.zeros(program.n_rows - 1))
+        if not program.broken:
+            program.rows(program.start)  # Names an objective that is undefined.
+        return Run(point, STATUSES[2 if program.broken else 0], [])
     duals: tuple[Array, ...] = ()
     if guess is not None:
-        start = Point.at(program, program.start, (guess * program.row_scale[0] / program.row_scale)[1:])
+        start = Point.tried(program, program.start, (guess * program.row_scale[0] / program.row_scale)[1:])
         if start.optimal:
             duals, options = (start.multipliers, *start.bound_multipliers), {**options, **WARM}
-    callbacks = _Callbacks(program, watcher)
-    x, multipliers, status = program.start, np.zeros(program.n_rows - 1), 0
-    if len(x):
-        with _lock:
-            # Always a new Problem: an old one raises its stored exception again.
-            bounds = program.lower, program.upper, program.row_lower, program.row_upper
-            problem = cyipopt.Problem(len(x), program.n_rows - 1, callbacks, *bounds)
-            try:
-                # IPOPT prints a page of its manual for each type that an option refuses.
-                with native_output_to(None):
-                    for name, setting in (DEFAULTS | dict(options)).items():
-                        _add_option(problem, name, setting)
-                with _catching_interrupts(callbacks):
-                    x, info = problem.solve(x, *(dual.tolist() for dual in duals))
-            finally:
-                problem.close()
-        if callbacks.error is not None:
-            raise callbacks.error
-        multipliers, status = info["mult_g"], info["status"]
-        if status == -12:
-            raise InputError(f"IPOPT cannot run with the options {dict(options)}. Is that linear solver installed?")
-    point = Point.at(program, x, multipliers)
-    if point.optimal:
-        point = point.on_bounds()
-    program.load(point.x)
-    return Run(point, STATUSES.get(status, f"IPOPT status {status}"), callbacks.history)
-
-
-def _add_option(problem: Any, name: str, setting: Any) -> None:
-    """cyipopt picks an option's type from the Python type, so try each one that the value can mean."""
-    setting = setting.item() if isinstance(setting, np.generic) else setting
-    candidates = [setting]
-    if isinstance(setting, bool):
-        candidates = ["yes" if setting else "no"]
-    elif isinstance(setting, int | float) and float(setting).is_integer():
-        candidates += [float(setting), int(setting)]
-    for candidate in candidates:
+    settings = DEFAULTS | {"bound_push": program.push, "bound_frac": program.push} | dict(options)
+    callbacks = _Callbacks(program, watcher, first_number)
+    with _lock:
+        # Always a new Problem: an old one raises its stored exception again.
+        bounds = program.lower, program.upper, program.row_lower, program.row_upper
+        problem = cyipopt.Problem(len(program.start), program.n_rows - 1, callbacks, *bounds)
         try:
-            problem.add_option(name, candidate)
-            return
-        except (TypeError, OverflowError):
-            continue
-    raise InputError(f"IPOPT has no option '{name}' that takes {setting!r}. See the options in IPOPT's manual.")
+            # IPOPT prints a page of its manual for each type that an option refuses.
+            with native_output_to(None):
+                for name, setting in settings.items():
+                    add_option(problem, name, setting)
+            # IPOPT takes its own scaling at the start as given, before it moves that off the bounds.
+            x = program.start if duals else program.inside(settings["bound_push"], settings["bound_frac"])
+            with _catching_interrupts(callbacks):
+                x, info = problem.solve(x, *(dual.tolist() for dual in duals))
+        finally:
+            problem.close()
+    if callbacks.error is not None:
+        raise callbacks.error
+    if (status := info["status"]) == -12:
+        raise InputError(f"IPOPT cannot run with the options {dict(options)}. Is that linear solver installed?")
+    point = Point.at(program, x, info["mult_g"])
+    return Run(
+        point.on_bounds() if point.optimal else point, STATUSES.get(status, f"IPOPT status {status}"), callbacks.history
+    )
 
 
 @contextmanager
@@ -180,8 +142,8 @@ def _catching_interrupts(callbacks: "_Callbacks") -> Iterator[None]:
 class _Callbacks:
     """What cyipopt calls. The first exception is kept, stops IPOPT, and is raised once it has returned."""
 
-    def __init__(self, program: Program, watcher: Watcher | None) -> None:
-        self.program, self.watcher = program, watcher
+    def __init__(self, program: Program, watcher: Watcher | None, first_number: int) -> None:
+        self.program, self.watcher, self._first_number = program, watcher, first_number
         self.error: BaseException | None = None
         self.busy = False
         self.history: list[Iteration] = []
@@ -231,7 +193,8 @@ class _Callbacks:
         return self.program.hessian_pattern
 
     def intermediate(self, mode: int, number: int, objective: float, primal: float, dual: float, *rest: float) -> bool:
-        self.history.append(Iteration(number, float(objective / self.program.row_scale[0]), primal, dual))
+        unscaled = float(objective / self.program.row_scale[0])
+        self.history.append(Iteration(self._first_number + number, unscaled, primal, dual))
         if (watcher := self.watcher) is not None:
             self._guarded(lambda: watcher(self.history[-1]), 0)
         return self.error is None

@@ -1,120 +1,150 @@
 """General nonlinear rows. Like nodes of the expression graph are evaluated and differentiated together, as arrays."""
 
 import itertools
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.solver.graph import PRODUCT, Affine, Graph, apply
+from mpecdemand.solver.functions import apply
+from mpecdemand.solver.graph import PRODUCT, Affine, Node
 from mpecdemand.solver.sparsity import Pattern, indices, values_on
 
-
-@dataclass(frozen=True)
-class _Layer:
-    """Nodes of one kind and depth. Each argument is matrix @ (variables and earlier nodes) + constants."""
-
-    kind: str | float
-    places: slice
-    matrices: list[Any]
-    constants: list[Array]
+NARROW = 50
 
 
 class NonlinearRows:
-    def __init__(self, graph: Graph, bodies: dict[int, Affine], n_columns: int) -> None:
-        nodes = graph.nodes
-        order = sorted(range(len(nodes)), key=lambda n: (nodes[n].depth, str(nodes[n].kind)))
-        place_of = {~n: n_columns + rank for rank, n in enumerate(order)}
+    """The nodes are numbered after the variables. Each has two arguments; a function's are one and the same.
 
-        def stack(forms: list[Affine], width: int) -> tuple[Any, Array]:
+    A layer is the nodes of one kind and depth. A stage is one wide layer or a run of narrow ones, so that a deep
+    expression takes few sparse products.
+    """
+
+    def __init__(self, nodes: list[Node], bodies: dict[int, Affine], n_columns: int) -> None:
+        order = sorted(_needed(nodes, bodies), key=lambda n: (nodes[n].depth, str(nodes[n].kind)))
+        place_of = {~n: n_columns + rank for rank, n in enumerate(order)}
+        nodes, self._n_columns = [nodes[n] for n in order], n_columns
+
+        def stack(forms: list[Affine]) -> tuple[Any, Array]:
             columns = [place_of.get(key, key) for form in forms for key in form.terms]
             coefficients = [c for form in forms for c in form.terms.values()]
             starts = np.cumsum([0, *(len(form.terms) for form in forms)])
-            matrix = sparse.csr_array((coefficients, columns, starts), shape=(len(forms), width), dtype=float)
+            shape = len(forms), n_columns + len(nodes)
+            matrix = sparse.csr_array((coefficients, columns, starts), shape=shape, dtype=float)
             return matrix, np.array([form.constant for form in forms])
 
-        self._layers: list[_Layer] = []
-        self._n_columns = self._size = n_columns
-        for (_, kind), group in itertools.groupby((nodes[n] for n in order), key=lambda node: (node.depth, node.kind)):
-            arguments = list(zip(*(node.arguments for node in group), strict=True))
-            matrices, constants = zip(*(stack(list(forms), self._size) for forms in arguments), strict=True)
-            places = slice(self._size, self._size + len(arguments[0]))
-            self._layers.append(_Layer(kind, places, list(matrices), list(constants)))
-            self._size = places.stop
-        self._rows = indices(list(bodies))
-        self._outputs, self._constants = stack(list(bodies.values()), self._size)
-        self._x: Array | None = None
+        self._matrices, self._constants = zip(
+            *(stack([node.arguments[side] for node in nodes]) for side in (0, -1)), strict=True
+        )
+        self._rows, self._outputs = indices(list(bodies)), stack(list(bodies.values()))[0]
+        self._layers: list[tuple[str | float, slice]] = []
+        self._stages: list[slice] = []
+        start, after_narrow = 0, False
+        for (_, kind), group in itertools.groupby(nodes, key=lambda node: (node.depth, node.kind)):
+            stop = start + len(list(group))
+            narrow = stop - start < NARROW
+            self._layers.append((kind, slice(start, stop)))
+            self._stages.append(slice(self._stages.pop().start if narrow and after_narrow else start, stop))
+            start, after_narrow = stop, narrow
+        self._point: bytes | None = None
         self._own_pattern, self.hessian_pattern = self._patterns()
         self.jacobian_pattern = (self._rows[self._own_pattern[0]], self._own_pattern[1])
 
     def _patterns(self) -> tuple[Pattern, Pattern]:
         """Differentiate with every coefficient positive, so that nothing cancels."""
-        ones = [np.ones(layer.places.stop - layer.places.start) for layer in self._layers]
-        slopes = [[one] * len(layer.matrices) for one, layer in zip(ones, self._layers, strict=True)]
-        tangents, arguments = self._propagate(slopes, structural=True)
-        jacobian, hessian = (_ones(self._outputs) @ tangents).tocoo(), self._curvature(arguments, ones).tocoo()
+        first, second = map(_ones, self._matrices)
+        tangents = _ones(self._propagate(first + second)[0])
+        jacobian = (_ones(self._outputs) @ tangents).tocoo()
+        hessian = _symmetrised((first @ tangents).T @ (second @ tangents))
         return (indices(jacobian.row), indices(jacobian.col)), (indices(hessian.row), indices(hessian.col))
 
+    def _argument(self, side: int, layer: slice) -> Array:
+        matrix = self._matrices[side]
+        starts = matrix.indptr[layer]
+        entries = slice(starts[0], matrix.indptr[layer.stop])
+        terms = matrix.data[entries] * self._values[matrix.indices[entries]]
+        return np.add.reduceat(terms, starts - starts[0]) + self._constants[side][layer]
+
     def _evaluate(self, x: Array) -> None:
-        if self._x is not None and np.array_equal(x, self._x):
+        if (point := x.tobytes()) == self._point:
             return
-        self._values = np.concatenate([x, np.empty(self._size - len(x))])
-        self._slopes: list[list[Array]] = []
-        self._bends: list[Array | float] = []
-        for layer in self._layers:
-            earlier = self._values[: layer.places.start]
-            a = [matrix @ earlier + c for matrix, c in zip(layer.matrices, layer.constants, strict=True)]
-            bend: Array | float = 1.0
-            if layer.kind == PRODUCT:
-                self._values[layer.places], slopes = a[0] * a[1], [a[1], a[0]]
+        n_nodes = self._stages[-1].stop
+        self._point, self._values = None, np.concatenate([x, np.empty(n_nodes)])
+        self._slopes, self._bends, own = np.zeros((2, n_nodes)), np.ones(n_nodes), self._values[len(x) :]
+        for kind, layer in self._layers:
+            first = self._argument(0, layer)
+            if kind == PRODUCT:
+                second = self._argument(1, layer)
+                own[layer], self._slopes[0, layer], self._slopes[1, layer] = first * second, second, first
             else:
-                self._values[layer.places], slope, bend = apply(layer.kind, a[0])
-                slopes = [slope]
-            self._slopes.append(slopes)
-            self._bends.append(bend)
-        self._x = x.copy()
-        self._derivatives: tuple[Any, list[list[Any]]] | None = None
+                own[layer], self._slopes[0, layer], bend = apply(kind, first)
+                self._bends[layer] = bend / 2  # The Hessian counts both orders of the two arguments.
+        self._point = point
+        self._derivatives: tuple[Any, list[tuple[Any, list[Any]]]] | None = None
 
-    def _propagate(self, slopes: list[list[Array]], structural: bool = False) -> tuple[Any, list[list[Any]]]:
-        """The derivatives, in the variables, of every node and of every layer's arguments."""
-        tangents, arguments = sparse.eye_array(self._n_columns, format="csr"), []
-        for layer, own_slopes in zip(self._layers, slopes, strict=True):
-            own = [(_ones(matrix) if structural else matrix) @ tangents for matrix in layer.matrices]
-            terms = [sparse.diags_array(slope) @ argument for slope, argument in zip(own_slopes, own, strict=True)]
-            tangents = sparse.vstack([tangents, sum(terms[1:], terms[0])], format="csr")
-            arguments.append(own)
-        return tangents, arguments
+    def _propagate(self, partials: Any) -> tuple[Any, list[tuple[Any, list[Any]]]]:
+        """Every node's derivative in the variables, and each stage's partials in earlier nodes and in its own."""
+        tangents, links = sparse.eye_array(self._n_columns, format="csr"), []
+        for stage in self._stages:
+            first, block = self._n_columns + stage.start, partials[stage]
+            earlier, within, powers = block[:, :first], block[:, first : self._n_columns + stage.stop], []
+            own = earlier @ tangents
+            while within.nnz:  # (1 + W)(1 + W^2)(1 + W^4)... sums every path, and no path returns.
+                powers.append(within)
+                own, within = own + within @ own, within @ within
+            tangents = sparse.vstack([tangents, own], format="csr")
+            links.append((earlier, powers))
+        return tangents, links
 
-    def _differentiate(self, x: Array) -> tuple[Any, list[list[Any]]]:
+    def _differentiate(self, x: Array) -> tuple[Any, list[tuple[Any, list[Any]]]]:
         self._evaluate(x)
         if self._derivatives is None:
-            self._derivatives = self._propagate(self._slopes)
+            first, second = map(_weighted, self._matrices, self._slopes)
+            self._derivatives = self._propagate(first + second)
         return self._derivatives
-
-    def _curvature(self, arguments: list[list[Any]], weights: list[Array]) -> Any:
-        hessian = sparse.csr_array((self._n_columns, self._n_columns))
-        for own, weight in zip(arguments, weights, strict=True):
-            term = own[0].T @ (sparse.diags_array(weight) @ own[-1])
-            hessian = hessian + (term + term.T if len(own) == 2 else term)
-        return sparse.tril(hessian)
 
     def add_values(self, x: Array, rows: Array) -> None:
         self._evaluate(x)
-        rows[self._rows] += self._outputs @ self._values + self._constants
+        rows[self._rows] += self._outputs @ self._values
+
+    def add_sizes(self, x: Array, sizes: Array) -> None:
+        self._evaluate(x)
+        sizes[self._rows] += abs(self._outputs) @ np.abs(self._values)
 
     def jacobian(self, x: Array) -> Array:
         return values_on(self._own_pattern, self._outputs @ self._differentiate(x)[0], "An expression")
 
     def hessian(self, x: Array, multipliers: Array) -> Array:
-        arguments = self._differentiate(x)[1]
+        tangents, links = self._differentiate(x)
         adjoints = self._outputs.T @ multipliers[self._rows]
-        for layer, slopes in zip(reversed(self._layers), reversed(self._slopes), strict=True):
-            for matrix, slope in zip(layer.matrices, slopes, strict=True):
-                adjoints[: layer.places.start] += matrix.T @ (slope * adjoints[layer.places])
-        weights = [adjoints[layer.places] * bend for layer, bend in zip(self._layers, self._bends, strict=True)]
-        return values_on(self.hessian_pattern, self._curvature(arguments, weights), "An expression")
+        of_nodes = adjoints[self._n_columns :]
+        for stage, (earlier, powers) in zip(reversed(self._stages), reversed(links), strict=True):
+            for power in powers:
+                of_nodes[stage] += power.T @ of_nodes[stage]
+            adjoints[: earlier.shape[1]] += earlier.T @ of_nodes[stage]
+        first, second = self._matrices
+        half = (first @ tangents).T @ (_weighted(second, of_nodes * self._bends) @ tangents)
+        return values_on(self.hessian_pattern, _symmetrised(half), "An expression")
+
+
+def _needed(nodes: list[Node], bodies: dict[int, Affine]) -> list[int]:
+    """The nodes that the bodies depend on. The others may be undefined."""
+    keys = {key for body in bodies.values() for key in body.terms}
+    for n in reversed(range(len(nodes))):
+        if ~n in keys:
+            for argument in nodes[n].arguments:
+                keys.update(argument.terms)
+    return [n for n in range(len(nodes)) if ~n in keys]
+
+
+def _symmetrised(half: Any) -> Any:
+    return sparse.tril(half + half.T, format="coo")
+
+
+def _weighted(matrix: Any, weights: Array) -> Any:
+    data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def _ones(matrix: Any) -> Any:

@@ -1,21 +1,21 @@
 """Our own check of a solution, whatever the solver said about it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.common.errors import NumericalError
-from mpecdemand.solver.program import Program
+from mpecdemand.solver.leastsquares import least_squares, project
+from mpecdemand.solver.program import UNDEFINED, Program
+from mpecdemand.solver.residuals import Residuals
+from mpecdemand.solver.tolerances import FEASIBLE, STATIONARY
 
-FEASIBLE = 1e-7
-STATIONARY = 1e-6
 BINDING = 1e-6
 NEAR_BOUND = 1e-3
-DENSE_SIZE = 200
 
 
 @dataclass(frozen=True)
@@ -31,23 +31,39 @@ class Point:
     @classmethod
     def at(cls, program: Program, x: Array, multipliers: Array) -> "Point":
         try:
-            bodies, entries = program.rows(x)[1:], program.jacobian(x)
+            program.rows(x)  # Before any derivative, so that a grey box can refuse the point.
+            residuals = Residuals(program, x)
         except NumericalError:
             return cls(program, x, multipliers, np.inf, np.inf)
-        above, below = bodies - program.row_lower, program.row_upper - bodies
-        violation = -min(above.min(initial=0), below.min(initial=0))
-        rows, columns = program.jacobian_pattern
-        terms = entries * np.append(1.0, multipliers)[rows]
-        # A gradient is small when it is small beside the terms that cancel in it.
-        gradient = np.bincount(columns, terms, len(x)) / np.maximum(np.bincount(columns, np.abs(terms), len(x)), 1)
-        room = np.where(gradient > 0, x - program.lower, program.upper - x)
-        slack = np.where(multipliers < 0, above, below).clip(0, 1) / max(1, np.abs(multipliers).max(initial=0))
-        errors = np.concatenate([np.abs(gradient) * room.clip(0, 1), np.abs(multipliers) * slack])
-        return cls(program, x, multipliers, float(violation), float(errors.max(initial=0)))
+        return cls(program, x, multipliers, residuals.violation(), residuals.stationarity(multipliers))
+
+    @classmethod
+    def tried(cls, program: Program, x: Array, multipliers: Array) -> "Point":
+        """For a point that may lie on a bound, where a grey box need not be defined."""
+        try:
+            return cls.at(program, x, multipliers)
+        except UNDEFINED:
+            return cls(program, x, multipliers, np.inf, np.inf)
+
+    def reread(self) -> "Point":
+        """The same multipliers, at the values that the model's free variables hold now."""
+        return Point.at(self.program, self.program.current(), self.multipliers)
+
+    @property
+    def residuals(self) -> Residuals:
+        return Residuals(self.program, self.x)
 
     @property
     def optimal(self) -> bool:
         return self.violation <= FEASIBLE and self.stationarity <= STATIONARY
+
+    @property
+    def objective(self) -> float:
+        """Unscaled, and with its sign changed if it is maximised. Infinite where the model is undefined."""
+        try:
+            return float(self.program.rows(self.x)[0] / abs(self.program.row_scale[0]))
+        except NumericalError:
+            return np.inf
 
     @property
     def duals(self) -> Array:
@@ -55,33 +71,44 @@ class Point:
         scale = self.program.row_scale
         return (-self.multipliers * scale[1:] / scale[0])[: len(self.program.constraints)]
 
+    def variable_duals(self, variables: Iterable[Any]) -> Array:
+        """The derivative of the unscaled objective in each variable's active bound, or in its value if it is held."""
+        program, variables = self.program, list(variables)
+        gradient = self._gradient()
+        room = np.where(gradient > 0, self.x - program.lower, program.upper - self.x)
+        # Under a loose tolerance an active bound is further off, but still nearer than its multiplier is large.
+        active = room <= np.clip(np.abs(gradient) / self.residuals.objective_unit, BINDING, 1)
+        places = np.array([program.place(variable) for variable in variables], dtype=int)
+        duals = np.append(np.where(active, gradient * program.scale / program.row_scale[0], 0.0), 0.0)[places]
+        if len(held := np.flatnonzero(places < 0)):
+            multipliers = np.append(1.0, self.multipliers * (self.equalities | self.binding))
+            weights = program.spread(multipliers * program.row_scale / program.row_scale[0])
+            duals[held] = program.source.held_slopes(
+                program.unscaled(self.x), weights, program.spread(np.sign(multipliers)), [variables[k] for k in held]
+            )
+        return duals
+
+    def _gradient(self) -> Array:
+        return np.append(1.0, self.multipliers) @ self.program.jacobian_matrix(self.x)
+
     @property
     def bound_multipliers(self) -> tuple[Array, Array]:
-        gradient = (np.append(1.0, self.multipliers) @ self.program.jacobian_matrix(self.x)) * self.at_bound
+        gradient = self._gradient() * self.at_bound
         return np.maximum(gradient, 0), np.maximum(-gradient, 0)
 
-    @property
-    def objective(self) -> float:
-        return float(self.program.rows(self.x)[0] / abs(self.program.row_scale[0]))
-
-    def reread(self) -> "Point":
-        return Point.at(self.program, self.program.held(), self.multipliers)
-
-    def variable_duals(self, variables: Any) -> Array:
-        lower, upper = self.bound_multipliers
-        slopes = np.append((lower - upper) * self.program.scale / self.program.row_scale[0], 0.0)
-        return slopes[[self.program.place(variable) for variable in variables]]
-
     def on_bounds(self) -> "Point":
-        """An interior-point method stops just short of its bounds. Step onto them where the point stays optimal."""
-        lower, upper = self.program.lower, self.program.upper
-        nearest = np.where(self.x - lower <= upper - self.x, lower, upper)
-        tried = np.zeros(len(self.x), dtype=bool)
+        """An interior-point method stops just short of its bounds. Step onto them where that does no harm."""
+        program = self.program
+        nearest = np.where(self.x - program.lower <= program.upper - self.x, program.lower, program.upper)
+        distance, tried = np.abs(self.x - nearest), np.zeros(len(self.x), dtype=bool)
+        if not ((distance > 0) & (distance <= NEAR_BOUND)).any():
+            return self
+        ceiling = program.rows(self.x)[0] + self.residuals.objective_rounding
         for reach in (NEAR_BOUND, NEAR_BOUND / 30, BINDING, BINDING / 100):
-            near = np.abs(self.x - nearest) <= reach
-            if (near & (self.x != nearest)).any() and (near != tried).any():
-                point, tried = Point.at(self.program, np.where(near, nearest, self.x), self.multipliers), near
-                if point.optimal:
+            near = (distance > 0) & (distance <= reach)
+            if near.any() and (near != tried).any():
+                point, tried = Point.tried(program, np.where(near, nearest, self.x), self.multipliers), near
+                if point.optimal and program.rows(point.x)[0] <= ceiling:
                     return point
         return self
 
@@ -96,15 +123,15 @@ class Point:
     @property
     def binding(self) -> Mask:
         """The inequality rows that hold the point back."""
-        bodies = self.program.rows(self.x)[1:]
-        slack = np.minimum(bodies - self.program.row_lower, self.program.row_upper - bodies)
-        return ~self.equalities & (slack <= np.clip(np.abs(self.multipliers), BINDING / 100, NEAR_BOUND))
+        residuals = self.residuals
+        reach = np.clip(residuals.forces(self.multipliers), BINDING / 100, NEAR_BOUND)
+        return ~self.equalities & (residuals.distances() <= reach)
 
     def tangents(self, places: Indices, rows: Mask) -> Array:
         """Orthonormal directions that move the variables at `places` while holding `rows` and the active bounds."""
         moving = np.flatnonzero(~self.at_bound)
         probes = (moving[:, None] == places).astype(float)
-        projected = _project(self.program.jacobian_matrix(self.x)[1 + np.flatnonzero(rows)][:, moving], probes)
+        projected = project(self.program.jacobian_matrix(self.x)[1 + np.flatnonzero(rows)][:, moving], probes)
         vectors, lengths, _ = np.linalg.svd(projected, full_matrices=False)
         basis = np.zeros((len(self.x), int((lengths > 1e-9).sum())))
         basis[moving] = vectors[:, : basis.shape[1]]
@@ -123,32 +150,10 @@ class Point:
 
 def estimate_multipliers(program: Program, x: Array) -> Array:
     """Least-squares multipliers, for a point from a solver that gave none."""
-    point = Point(program, x, np.full(program.n_rows - 1, 10 * BINDING), 0.0, 0.0)
-    active, moving = np.flatnonzero(point.equalities | point.binding), np.flatnonzero(~point.at_bound)
+    point = Point(program, x, np.zeros(program.n_rows - 1), 0.0, 0.0)
+    active = np.flatnonzero(point.equalities | (point.residuals.distances() <= 10 * BINDING))
+    moving = np.flatnonzero(~point.at_bound)
     jacobian = program.jacobian_matrix(x)[:, moving]
     multipliers = np.zeros(program.n_rows - 1)
-    multipliers[active] = -_least_squares(jacobian[1 + active], jacobian[[0]].toarray().T)[:, 0]
+    multipliers[active] = -least_squares(jacobian[1 + active], jacobian[[0]].toarray().T)[:, 0]
     return multipliers
-
-
-def _project(matrix: Any, vectors: Array) -> Array:
-    """Project onto the matrix's null space."""
-    return vectors - matrix.T @ _least_squares(matrix, vectors)
-
-
-def _least_squares(matrix: Any, vectors: Array) -> Array:
-    """The y that brings matrix'y nearest to `vectors`. The rows may be dependent."""
-    m, n = matrix.shape
-    if m == 0 or n == 0:
-        return np.zeros((m, vectors.shape[1]))
-    lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))[:, None]
-    lengths[lengths == 0] = 1
-    if max(m, n) <= DENSE_SIZE:
-        return np.linalg.lstsq((matrix.toarray() / lengths).T, vectors, rcond=1e-11)[0] / lengths
-    unit = sparse.diags_array(1 / lengths[:, 0]) @ matrix
-    system = sparse.block_array([[sparse.eye_array(n), unit.T], [unit, -1e-13 * sparse.eye_array(m)]], format="csc")
-    solve = splu(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-4, options={"SymmetricMode": True}).solve
-    y = np.zeros((m, vectors.shape[1]))
-    for _ in range(4):  # Refinement undoes the regularisation.
-        y += solve(np.vstack([vectors - unit.T @ y, np.zeros_like(y)]))[n:]
-    return y / lengths

@@ -1,71 +1,97 @@
-"""Linear and quadratic rows, read through Pyomo's standard representation."""
+"""Sums of linear and quadratic monomials, which are read directly because that is much faster than the graph."""
 
-from itertools import chain
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.var import VarData
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.core.expr import numeric_expr as expr
-from pyomo.core.expr.numvalue import polynomial_degree
-from pyomo.repn import generate_standard_repn
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.solver.sparsity import Columns, indices
+from mpecdemand.solver.columns import Columns
+from mpecdemand.solver.functions import is_data, number
+from mpecdemand.solver.sparsity import indices, summed
+
+VARIABLES = {VarData, ScalarVar}
+SUMS = {expr.LinearExpression, expr.SumExpression}
+PRODUCTS = {expr.MonomialTermExpression, expr.ProductExpression}
 
 
-def is_polynomial(body: Any) -> bool:
-    return type(body) is expr.LinearExpression or polynomial_degree(body) in (0, 1, 2)
+class Monomials:
+    """The terms read so far, in flat lists: (row, column, slope) and (row, left, right, factor)."""
 
+    def __init__(self, columns: Columns) -> None:
+        self.constants: dict[int, float] = {}
+        self.linear: list[float] = []
+        self.quadratic: list[float] = []
+        self._columns = columns
 
-def _read_plain_sum(row: int, body: Any, columns: Columns, linear: list, quadratic: list) -> bool:
-    """Read a sum of terms like x, 2 * x and 2 * x**2 directly, which is much faster than the general way."""
-    while (
-        hasattr(body, "nargs")
-        and (body.is_named_expression_type() or type(body) is expr.SumExpression)
-        and body.nargs() == 1
-    ):
-        body = body.arg(0)
-    if not isinstance(body, expr.SumExpression):
+    def read(self, row: int, body: Any) -> bool:
+        """Add the body if it is a sum of terms like 2, x, p * x, p * x**2 and x * y. Otherwise add nothing."""
+        marks = len(self.linear), len(self.quadratic)
+        if self._read(row, body):
+            return True
+        del self.linear[marks[0] :], self.quadratic[marks[1] :]
         return False
-    marks = len(linear), len(quadratic)
-    for term in body.args:
-        factor = 1.0
-        if isinstance(term, expr.ProductExpression) and type(term.args[0]) is float:
-            factor, term = term.args
-        if type(term) is VarData:
-            linear.append((row, columns(term), factor))
-        elif (
-            type(term) is expr.PowExpression
-            and type(term.args[0]) is VarData
-            and type(term.args[1]) is int
-            and term.args[1] == 2
-        ):
-            quadratic.append((row, column := columns(term.args[0]), column, factor))
-        else:
-            del linear[marks[0] :], quadratic[marks[1] :]
+
+    def _read(self, row: int, body: Any) -> bool:
+        linear, columns, constant = self.linear, self._columns, 0.0
+        waiting, opened = [(1.0, body.args if type(body) in SUMS else (body,))], set()
+        while waiting:
+            weight, terms = waiting.pop()
+            for term in terms:
+                factor, kind = weight, type(term)
+                if kind in PRODUCTS:
+                    first, second = term.args
+                    if type(first) is float:
+                        factor, term, kind = weight * first, second, type(second)
+                    elif type(first) is ParamData:
+                        factor, term, kind = weight * first(), second, type(second)
+                    elif is_data(first):
+                        factor, term, kind = weight * number(first), second, type(second)
+                if kind in VARIABLES:
+                    linear += row, columns(term), factor
+                elif kind is expr.PowExpression:
+                    base, power = term.args
+                    if type(base) not in VARIABLES or type(power) not in (int, float) or power != 2:
+                        return False
+                    self.quadratic += row, (column := columns(base)), column, factor
+                elif is_data(term):
+                    constant += factor * number(term)
+                elif id(term) in opened:  # Following every path to a shared part can take exponential time.
+                    return False
+                elif kind in SUMS or kind is expr.NegationExpression or term.is_named_expression_type():
+                    opened.add(id(term))
+                    waiting.append((-factor if kind is expr.NegationExpression else factor, term.args))
+                elif kind not in PRODUCTS:
+                    return False
+                elif is_data(term.args[0]):
+                    waiting.append((factor, (term,)))
+                elif not self._read_pair(row, factor, *term.args):
+                    return False
+        if constant:
+            self.constants[row] = constant
+        return True
+
+    def _read_pair(self, row: int, factor: float, first: Any, second: Any) -> bool:
+        if type(first) is expr.MonomialTermExpression:
+            factor, first = factor * number(first.args[0]), first.args[1]
+        if type(first) not in VARIABLES or type(second) not in VARIABLES:
             return False
-    return True
+        left, right = self._columns(first), self._columns(second)
+        self.quadratic += row, left, right, factor
+        # A factor held at zero can make the row constant, which the graph sees.
+        return self._columns.held.get(left) != 0 and self._columns.held.get(right) != 0
 
 
 class PolynomialRows:
-    def __init__(self, bodies: dict[int, Any], columns: Columns) -> None:
-        constants: list[float] = []
-        linear: list[tuple[int, int, float]] = []
-        quadratic: list[tuple[int, int, int, float]] = []
-        for row, body in bodies.items():
-            if _read_plain_sum(row, body, columns, linear, quadratic):
-                constants.append(0.0)
-                continue
-            repn = generate_standard_repn(body, quadratic=True)
-            constants.append(repn.constant)
-            linear += [(row, columns(v), c) for v, c in zip(repn.linear_vars, repn.linear_coefs, strict=True)]
-            pairs = zip(repn.quadratic_vars, repn.quadratic_coefs, strict=True)
-            quadratic += [(row, columns(a), columns(b), c) for (a, b), c in pairs]
-        self._rows, self._constants = indices(list(bodies)), np.array(constants, dtype=float)
-        linear_table = np.fromiter(chain.from_iterable(linear), float).reshape(-1, 3).T
-        quadratic_table = np.fromiter(chain.from_iterable(quadratic), float).reshape(-1, 4).T
-        (self._linear_rows, self._columns), self._slopes = indices(linear_table[:2]), linear_table[2]
-        (self._pair_rows, self._left, self._right), self._products = indices(quadratic_table[:3]), quadratic_table[3]
+    def __init__(self, monomials: Monomials, n_rows: int) -> None:
+        self._constants = np.zeros(n_rows)
+        self._constants[list(monomials.constants)] = list(monomials.constants.values())
+        linear, quadratic = _table(monomials.linear, 3), _table(monomials.quadratic, 4)
+        (self._linear_rows, self._columns), self._slopes = indices(linear[:2]), linear[2]
+        (self._pair_rows, self._left, self._right), self._products = indices(quadratic[:3]), quadratic[3]
+        self._bends = self._products * (1 + (self._left == self._right))
         self.jacobian_pattern = (
             np.concatenate([self._linear_rows, self._pair_rows, self._pair_rows]),
             np.concatenate([self._columns, self._left, self._right]),
@@ -73,12 +99,22 @@ class PolynomialRows:
         self.hessian_pattern = (self._left, self._right)
 
     def add_values(self, x: Array, rows: Array) -> None:
-        rows[self._rows] += self._constants
-        rows += np.bincount(self._linear_rows, self._slopes * x[self._columns], len(rows))
-        rows += np.bincount(self._pair_rows, self._products * x[self._left] * x[self._right], len(rows))
+        rows += self._constants
+        rows += summed(self._linear_rows, self._slopes * x[self._columns], len(rows))
+        rows += summed(self._pair_rows, self._products * x[self._left] * x[self._right], len(rows))
+
+    def add_sizes(self, x: Array, sizes: Array) -> None:
+        rows, columns = self.jacobian_pattern
+        sizes += np.abs(self._constants) + summed(rows, np.abs(self.jacobian(x) * x[columns]), len(sizes))
 
     def jacobian(self, x: Array) -> Array:
         return np.concatenate([self._slopes, self._products * x[self._right], self._products * x[self._left]])
 
     def hessian(self, x: Array, multipliers: Array) -> Array:
-        return multipliers[self._pair_rows] * self._products * (1 + (self._left == self._right))
+        return multipliers[self._pair_rows] * self._bends
+
+
+def _table(flat: list[float], width: int) -> Array:
+    """One column for each term whose coefficient is not zero."""
+    table = np.fromiter(flat, float, len(flat)).reshape(-1, width)
+    return np.ascontiguousarray(table[table[:, -1] != 0].T)

@@ -21,35 +21,28 @@ class Part(Protocol):
 
     def add_values(self, x: Array, rows: Array) -> None: ...
 
+    def add_sizes(self, x: Array, sizes: Array) -> None:
+        """Add the magnitudes of each row's terms, which set its rounding error."""
+
     def jacobian(self, x: Array) -> Array: ...
 
     def hessian(self, x: Array, multipliers: Array) -> Array: ...
 
 
-class Columns:
-    """Numbers the variables in the order they are met."""
-
-    def __init__(self) -> None:
-        self.variables: list[Any] = []
-        self.places: dict[int, int] = {}
-
-    def __call__(self, variable: Any) -> int:
-        place = self.places.get(id(variable))
-        if place is None:
-            if variable.fixed and variable.value is None:
-                raise InputError(f"The variable '{variable.name}' is fixed but has no value. Fix it at a number.")
-            if not variable.fixed and not variable.is_continuous():
-                raise InputError(
-                    f"The variable '{variable.name}' is integer or binary, and IPOPT takes only continuous ones. "
-                    "Fix it, relax it, or use formulation='algebraic' with a mixed-integer solver."
-                )
-            place = self.places[id(variable)] = len(self.variables)
-            self.variables.append(variable)
-        return place
-
-
 def indices(values: Any) -> Indices:
     return np.asarray(values, dtype=np.int64)
+
+
+def summed(places: Indices, numbers: Array, size: int) -> Array:
+    """The total at each place. NumPy would give integers when there is nothing to add."""
+    return np.bincount(places, numbers, size).astype(float, copy=False)
+
+
+def largest(places: Indices, numbers: Array, size: int) -> Array:
+    """The greatest magnitude at each place."""
+    result = np.zeros(size)
+    np.maximum.at(result, places, np.abs(numbers))
+    return result
 
 
 def values_on(pattern: Pattern, matrix: Any, owner: str) -> Array:
@@ -66,4 +59,4 @@ def values_on(pattern: Pattern, matrix: Any, owner: str) -> Array:
             f"{owner} returned a derivative outside the sparsity pattern of its first call. "
             "Always return the same entries, with explicit zeros."
         )
-    return np.bincount(order[places], matrix.data[used], len(keys)).astype(float)
+    return summed(order[places], matrix.data[used], len(keys))

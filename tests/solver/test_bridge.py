@@ -12,7 +12,7 @@ from support import assert_exact_derivatives
 
 import mpecdemand as md
 import mpecdemand.solver.plugin
-from mpecdemand.solver import graph, program
+from mpecdemand.solver import functions, program
 from mpecdemand.solver.ipopt import run_ipopt
 from mpecdemand.solver.optimality import Point
 from mpecdemand.solver.program import Program
@@ -92,7 +92,7 @@ def test_every_kind_of_expression_has_exact_derivatives():
     model.held.fix()
     model.shared = pyo.Expression(expr=x[0] / (x[1] + model.held) + model.p * x[2] * x[3] / 100)
     model.rows = pyo.ConstraintList()
-    for name in graph.FUNCTIONS:
+    for name in functions.FUNCTIONS:
         model.rows.add(getattr(pyo, name)(model.shared + int(name == "acosh")) * x[1] <= 50)
     model.rows.add(x[0] ** x[1] + 2 ** x[2] - model.shared**model.p - (x[0] - x[3]) ** 2 * model.shared <= 9)
     model.rows.add((0, 3 * x[0] * x[1] + (x[2] + 1) ** 2 - model.held * x[3] + 2.0 * x[1] ** 2, 400))
