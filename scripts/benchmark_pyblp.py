@@ -91,9 +91,9 @@ def breakdown(run: Runner) -> dict[str, str]:
         timed(md.Problem.instruments, "func", "tables", seconds, stack),
         timed(implicit, "map_blocks", "kernel", seconds, stack),
         timed(markets, "map_blocks", "kernel", seconds, stack),
-        timed(optimiser, "Program", "Pyomo and bridge", seconds, stack),
+        timed(ipopt, "Program", "Pyomo and bridge", seconds, stack),
         timed(ipopt._Callbacks, "_guarded", "Pyomo and bridge", seconds, stack),
-        timed(optimiser, "run_ipopt", "IPOPT", seconds, stack),
+        timed(optimiser, "solve_model", "IPOPT", seconds, stack),
     ):
         total = median_time(run, 1)[0]
     seconds["rest"] += total

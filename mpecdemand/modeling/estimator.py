@@ -1,5 +1,6 @@
 """What an estimator declares: its parameters, a statistic of demand, and a criterion."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -95,6 +96,12 @@ class EstimatorModel(ABC):
         self.refreshers = []
         if (quantities := self.model.component("quantities")) is not None:
             quantities.deactivate()
+
+    @property
+    def least_free(self) -> int:
+        """How many parameters the options leave to estimate, at the least. A solve counts them exactly."""
+        equalities = sum("=" in re.sub("[<>]=", "", str(text)) for text in self.options.constraints.values())
+        return max(sum(not variable.fixed for variable in self.parameters) - equalities, 1)
 
     @property
     def n_moments(self) -> int:

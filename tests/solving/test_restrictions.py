@@ -116,10 +116,12 @@ def test_restrictions_make_up_for_missing_instruments_however_they_are_made():
     with pytest.raises(md.InputError, match="fewer instruments"):
         md.mpec(problem)
     expected = md.mpec(problem, bounds={"sigma[prices]": [0.3, 0.3]})
-    model = md.mpec_model(problem)
-    model.sigma["prices"].fix(0.3)
-    for fit in (md.solve(model), md.mpec(problem, constraints={"known": "sigma[prices] = 0.3"})):
-        np.testing.assert_allclose([fit.params, fit.std_errors], [expected.params, expected.std_errors], rtol=1e-6)
+    model = md.mpec_model(problem, constraints={"known": "sigma[prices] = 0.3"})
+    fit = md.solve(model)
+    np.testing.assert_allclose([fit.params, fit.std_errors], [expected.params, expected.std_errors], rtol=1e-6)
+    model.known.deactivate()
+    with pytest.raises(md.InputError, match="fewer instruments"):
+        md.solve(model)
 
 
 def test_every_edit_changes_a_models_identity():

@@ -42,8 +42,7 @@ class Mpec(Estimator):
         problem.require_positive_shares()
         options.require_clusters(problem)
         super().__init__(problem, problem.shares, options)
-        if not problem.instruments.names:
-            problem.require_instruments(len(self.parameters))
+        problem.require_instruments(self.least_free)
         shifters, model = options.optimal_instruments, self.model
         self._expected = optimal.Expected.of(problem, shifters) if shifters else None
 
@@ -93,7 +92,7 @@ class Mpec(Estimator):
         return self.weights.root @ moments if hasattr(self, "weights") else moments
 
     def step_data(self) -> list[Any]:
-        return [self.weights.root.astype(np.float32), self.sample().values.astype(np.float32)]
+        return [self.weights.root.astype(np.float32), self.demand_moments.basis.sum(axis=0).astype(np.float32)]
 
     def chi_squared_unit(self, step: GmmStep) -> tuple[float, str]:
         if step.weights is not None:

@@ -49,8 +49,7 @@ class Lsmd(Estimator):
         options.require_clusters(problem)
         self.panel = panel = Panel(problem)
         super().__init__(problem, problem.shares, options)
-        if not problem.instruments.names:
-            problem.require_instruments(len(self.parameters))
+        problem.require_instruments(self.least_free)
         self.design = design = Design.of(problem, panel, by_place(problem, options.bounds, "bounds"), options.factors)
         self.stages = Stages(design.outer, panel, design.columns, len(design.inner), design.n_gamma, options.factors)
         self._plain_weights = self.weights_from(triangle(self.stages.columns))
