@@ -55,7 +55,9 @@ def _solve_copy(model: Any, solver: Any, options: Mapping[str, Any], scale: floa
         copy.block = block
     if copy.component("dual") is not None:
         copy.del_component("dual")
-    copy.dual = Suffix(direction=Suffix.IMPORT)
+    # Some solvers raise an error when asked for a mixed-integer model's duals.
+    continuous = all(variable.fixed or variable.is_continuous() for variable in copy.component_data_objects(Var))
+    copy.dual = Suffix(direction=Suffix.IMPORT if continuous else Suffix.LOCAL)
     report = solver.solve(copy, load_solutions=False, **({"options": dict(options)} if options else {}))
     if len(report.solution) and str(report.solver.status) != "error":
         copy.solutions.load_from(report)

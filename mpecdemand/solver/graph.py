@@ -118,7 +118,8 @@ class Graph:
         if isinstance(expression, expr.UnaryFunctionExpression) and expression.getname() in FUNCTIONS:
             return self._node(expression.getname(), arguments[0])
         # Refused only if a row turns out to depend on it: it may lie in a branch that is not taken.
-        self.nodes.append(Node(expression.getname(), (), math.inf))
+        name = "a comparison" if expression.is_logical_type() else expression.getname()
+        self.nodes.append(Node(name, (), math.inf))
         return Affine(0.0, {-len(self.nodes): 1.0})
 
     def _sum(self, arguments: list[Affine]) -> Affine:

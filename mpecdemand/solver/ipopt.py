@@ -14,7 +14,7 @@ from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, NumericalError
 from mpecdemand.common.streams import native_output_to
 from mpecdemand.solver.optimality import Point
-from mpecdemand.solver.options import DEFAULTS, WARM, add_option, for_repeat, tolerances, wants_hessian
+from mpecdemand.solver.options import DEFAULTS, WARM, add_option, continuing_log, for_repeat, tolerances, wants_hessian
 from mpecdemand.solver.program import Program
 from mpecdemand.solver.run import LIMITS, SOLVED, STATUSES, STUCK, Iteration, Run, Watcher
 
@@ -56,7 +56,8 @@ def solve_program(
         if not drifted and (run.status in STUCK or error > last_error / 2):
             break
         settings = for_repeat(options, run.iterations, time.monotonic() - began)
-        repeat = _run_once(point.program.restarted(point.x, scale), settings, watcher, None, run.iterations + 1)
+        with continuing_log(options):
+            repeat = _run_once(point.program.restarted(point.x, scale), settings, watcher, None, run.iterations + 1)
         # A verdict such as "infeasible" says more than a repeat that merely fails.
         kept = run if run.status in STUCK and repeat.status not in SOLVED and not repeat.point.optimal else repeat
         run, last_error = Run(kept.point, kept.status, run.history + repeat.history), error

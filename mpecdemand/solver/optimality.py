@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,6 @@ class Point:
     @classmethod
     def at(cls, program: Program, x: Array, multipliers: Array) -> "Point":
         try:
-            program.rows(x)  # Before any derivative, so that a grey box can refuse the point.
             residuals = Residuals(program, x)
         except NumericalError:
             return cls(program, x, multipliers, np.inf, np.inf)
@@ -49,7 +49,7 @@ class Point:
         """The same multipliers, at the values that the model's free variables hold now."""
         return Point.at(self.program, self.program.current(), self.multipliers)
 
-    @property
+    @cached_property
     def residuals(self) -> Residuals:
         return Residuals(self.program, self.x)
 

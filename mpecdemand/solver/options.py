@@ -1,6 +1,8 @@
 """The options that IPOPT is given, and what they imply for our own check."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -50,10 +52,20 @@ def tolerances(options: Mapping[str, Any]) -> tuple[float, float]:
 
 
 def for_repeat(options: Mapping[str, Any], iterations: int, seconds: float) -> dict[str, Any]:
-    """The limits cover all the solves together, and so does the log."""
+    """The limits cover all the solves together."""
     left = {"max_iter": max(options.get("max_iter", DEFAULTS["max_iter"]) - iterations, 0)}
     left |= {name: max(options[name] - seconds, 1e-9) for name in TIME_LIMITS if name in options}
-    return {**options, **REPEAT, **left, **({"file_append": "yes"} if "output_file" in options else {})}
+    return {**options, **REPEAT, **left}
+
+
+@contextmanager
+def continuing_log(options: Mapping[str, Any]) -> Iterator[None]:
+    """IPOPT starts its output file afresh, so put back what was there."""
+    path = Path(options.get("output_file", ""))
+    earlier = path.read_bytes() if path.is_file() else b""
+    yield
+    if earlier:
+        path.write_bytes(earlier + path.read_bytes())
 
 
 def add_option(problem: Any, name: str, setting: Any) -> None:

@@ -16,10 +16,10 @@ class Residuals:
     """The constraints at one point, in their own units. Raises NumericalError where the model is undefined."""
 
     def __init__(self, program: Program, x: Array) -> None:
+        bodies = (program.rows(x) / program.row_scale)[1:]  # Before any derivative, so that a grey box can refuse.
         self._program, self._x, self._entries = program, x, program.jacobian(x)
         (rows, columns), scale = program.jacobian_pattern, program.row_scale[1:]
         self._gradient = summed(columns[rows == 0], self._entries[rows == 0], len(x))
-        bodies = program.rows(x)[1:] / scale
         self._sides = bodies, program.source.lower[program.kept[1:]], program.source.upper[program.kept[1:]]
         self._above, self._below = bodies - self._sides[1], self._sides[2] - bodies
         self._steepness = largest(rows, self._entries, program.n_rows)[1:] / scale

@@ -45,7 +45,7 @@ class Rows:
         self.lower[: len(lower)], self.upper[: len(upper)] = lower, upper
         for row in np.flatnonzero(~(self.lower <= self.upper) | np.isposinf(self.lower) | np.isneginf(self.upper)):
             raise InputError(
-                f"The lower bound of '{self.name(row)}' is above its upper bound, or one of them is not a number."
+                f"The lower bound of '{self.name(int(row))}' is above its upper bound, or one of them is not a number."
             )
         self._folded = graph.folded
         curved = self._share_out(forms, graph.nodes, monomials)
