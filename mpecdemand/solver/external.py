@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Suffix, Var
 
 from mpecdemand.common.errors import InputError
+from mpecdemand.solver.cloning import clone_with_twins
 from mpecdemand.solver.components import BLOCKS, objective_if_any
 from mpecdemand.solver.factors import Factors
 from mpecdemand.solver.optimality import Point, estimate_multipliers
@@ -46,8 +47,7 @@ def run_other_solver(
 
 def _solve_copy(model: Any, solver: Any, options: Mapping[str, Any], scale: float) -> tuple[str, dict[int, float]]:
     """Solve a clone and copy its values back. Returns the verdict, and the duals by the id of the model's own rows."""
-    twins: dict[Any, Any] = {}
-    copy = model.clone(twins)
+    copy, twins = clone_with_twins(model)
     if (objective := objective_if_any(copy)) is not None:
         objective.expr = objective.expr * scale
     if not hasattr(copy, "solutions"):  # Only a whole model can load results.
@@ -65,4 +65,6 @@ def _solve_copy(model: Any, solver: Any, options: Mapping[str, Any], scale: floa
         if not variable.fixed:
             variable.set_value(twins.get(id(variable), variable).value, skip_validation=True)
     rows = model.component_data_objects(Constraint, active=True)
-    return str(report.solver.termination_condition), {id(row): copy.dual.get(twins[id(row)], 0.0) for row in rows}
+    return str(report.solver.termination_condition), {
+        id(row): copy.dual.get(twins.get(id(row), row), 0.0) for row in rows
+    }

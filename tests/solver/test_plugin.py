@@ -124,3 +124,14 @@ def test_another_solvers_integers_are_held_for_the_check():
     model.x[1].domain = pyo.Integers
     point = run_other_solver(model, "highs", {}, None)[2]
     assert point.optimal and values(model) == pytest.approx([1, 2]) and not model.x[1].fixed
+
+
+def test_another_solver_can_be_given_a_deep_expression():
+    model = model_of([0], lambda x: (x - 3) ** 2)
+    model.rate, total = pyo.Param(initialize=0.5, mutable=True), 0
+    model.flow = pyo.Expression(expr=2 * model.x[0])
+    for _ in range(3000):
+        total = model.rate * total + model.flow
+    model.cap = pyo.Constraint(expr=(None, total, 8))
+    point = run_other_solver(model, pyo.SolverFactory(NAME), {}, None)[2]
+    assert point.optimal and [*values(model), *point.duals] == pytest.approx([2, -0.5])
