@@ -40,17 +40,17 @@ class _State:
 class MeanUtilities:
     """delta(theta). Each inversion starts from the last point that was differentiated, and repeats are free."""
 
-    def __init__(self, markets: Markets, shares: Array, method: str = "newton") -> None:
-        self.markets, self.method = markets, method
+    def __init__(self, markets: Markets, shares: Array, method: str = "newton", hasty: bool = False) -> None:
+        self.markets, self.method, self.hasty = markets, method, hasty
         self.aim_at(shares)
 
     def aim_at(self, shares: Array) -> None:
         self.shares = shares
-        self._targets = [Target.of(block, block.gather(shares)) for block in self.markets.blocks]
+        self._targets = [Target.of(block, block.gather(shares), self.hasty) for block in self.markets.blocks]
         self.forget()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return MeanUtilities, (self.markets, self.shares, self.method)
+        return MeanUtilities, (self.markets, self.shares, self.method, self.hasty)
 
     def forget(self) -> None:
         """Drop the warm start, so that what follows does not depend on what came before."""

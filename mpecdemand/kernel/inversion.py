@@ -1,7 +1,8 @@
 """Finding the mean utilities that give the observed shares, in one block of markets.
 
-Newton's method with a reused factorisation settles nearly every market. The rest get damped steps that lower a convex
-potential, and those that still resist are reached by continuation from the plain logit.
+Secant steps, from a reused factorisation if they need one, settle nearly every market.
+The rest get damped steps that lower a convex potential, and those that still resist are reached by continuation from
+the plain logit.
 """
 
 from dataclasses import dataclass
@@ -16,10 +17,11 @@ from mpecdemand.kernel.markets import block_choices
 from mpecdemand.kernel.tastes import Tastes
 
 EPSILON = float(np.finfo(float).eps)
-TOLERANCE = 2e-13
+TOLERANCE, HASTY_TOLERANCE = 2e-13, 1e-7
 LONGEST_STEP = 4.0
-NEWTON_STEPS, NEWTON_FACTORISATIONS, SLOW_RATE = 40, 5, 0.15
-DAMPED_STEPS = 80
+NEWTON_STEPS, NEWTON_FACTORISATIONS, SLOW_RATE = 80, 5, 0.15
+PATIENCE, FEW, MEMORY = 4, 0.1, 30
+DAMPED_STEPS, HASTY_DAMPED_STEPS = 80, 30
 LARGEST_UTILITY = 1e6  # Past this, rounding is no excuse for a miss.
 SQUAREM_ROUNDS = 5000
 
@@ -33,16 +35,17 @@ class Target:
     log_shares: Array
     log_outside: Array
     tolerance: Array
+    hasty: bool  # For a search, which needs fewer digits and can do without the hardest points.
 
     @classmethod
-    def of(cls, block: Block, shares: Array) -> "Target":
+    def of(cls, block: Block, shares: Array, hasty: bool = False) -> "Target":
         outside = block.total_weight - shares.sum(axis=1, keepdims=True)
         # An outside share is a difference, so a small one is known to few digits.
-        tolerance = TOLERANCE + 16 * EPSILON / outside[:, 0]
-        return cls(block, shares, np.log(shares + block.absent), np.log(outside), tolerance)
+        tolerance = (HASTY_TOLERANCE if hasty else TOLERANCE) + 16 * EPSILON / outside[:, 0]
+        return cls(block, shares, np.log(shares + block.absent), np.log(outside), tolerance, hasty)
 
     def select(self, chosen: Mask) -> "Target":
-        return Target.of(self.block.select(chosen), self.shares[chosen])
+        return Target.of(self.block.select(chosen), self.shares[chosen], self.hasty)
 
     def log_gap(self, choices: Choices) -> Array:
         return self.log_shares - np.log(choices.divisor)
@@ -68,25 +71,27 @@ class Target:
 
 def newton(choices: Choices, target: Target, solve: Solve | None = None) -> tuple[Choices, Mask]:
     """Invert from the delta of `choices`, perhaps with a nearby factorisation. Also says which markets failed."""
-    start, block = choices.delta, target.block
+    start, patience = choices.delta, PATIENCE if choices.block.nests is None else 0
     gap = target.odds_gap(choices)
-    error = np.abs(gap).max(axis=1)
-    factorisations = 0
+    errors, factorisations = [np.abs(gap).max(axis=1)], 0
+    secant = _Secant(solve, gap.shape) if solve is not None or patience else None
     for _ in range(NEWTON_STEPS):
-        moving = (error > target.tolerance) & np.isfinite(error)
-        if not moving.any() or (solve is None and factorisations == NEWTON_FACTORISATIONS):
+        moving = (errors[-1] > target.tolerance) & np.isfinite(errors[-1])
+        if not moving.any() or (secant is None and factorisations == NEWTON_FACTORISATIONS):
             break
-        if solve is None:
-            solve, factorisations = choices.factorised(), factorisations + 1
-        # Newton's step on log odds, written as a step on log shares.
-        side = (gap - (choices.shares * gap).sum(axis=1, keepdims=True) / block.total_weight) * block.present
-        step = solve(side[..., None])[..., 0]
-        length = np.abs(step).max(axis=1, keepdims=True)
-        choices = choices.shifted(np.where(length < np.inf, step / np.maximum(length / LONGEST_STEP, 1), 0))
+        if secant is None:
+            secant, factorisations, errors = _Secant(choices.factorised(), gap.shape), factorisations + 1, errors[-1:]
+        step = secant.step(gap, target, moving)
+        choices = choices.shifted(step)
         gap = target.odds_gap(choices)
-        error, previous = np.abs(gap).max(axis=1), error
-        if (error > np.maximum(SLOW_RATE * previous, target.tolerance)).any():
-            solve = None
+        errors.append(np.abs(gap).max(axis=1))
+        if len(errors) > patience + 1:
+            slow = errors[-1] > np.maximum(SLOW_RATE * errors[-2 - patience], target.tolerance)
+            # A few slow markets are better left to themselves than given a factorisation of the whole block.
+            if slow.any() and (errors[-1] > target.tolerance).mean() <= FEW:
+                break
+            secant = None if slow.mean() > FEW or secant.full else secant
+    error = errors[-1]
     failed = ~(error <= target.tolerance)
     if failed.any():
         delta = np.where(np.isfinite(error)[:, None], choices.delta, start)
@@ -95,9 +100,41 @@ def newton(choices: Choices, target: Target, solve: Solve | None = None) -> tupl
     return choices, failed
 
 
+class _Secant:
+    """Broyden's updates to a factorisation, or else to the plain logit's inverse Jacobian, which is the identity."""
+
+    def __init__(self, solve: Solve | None, shape: tuple[int, ...]) -> None:
+        self._solve, self._count = solve, 0
+        self._left, self._right = np.empty((2, shape[0], MEMORY, shape[1]))
+        self._last: tuple[Array, Array, Array] | None = None
+
+    @property
+    def full(self) -> bool:
+        return self._count == MEMORY
+
+    def step(self, gap: Array, target: Target, moving: Mask) -> Array:
+        way, k = gap, self._count
+        if self._solve is not None:
+            # Newton's step on log odds, written as a step on log shares.
+            side = gap - (target.shares * gap).sum(axis=1, keepdims=True) / target.block.total_weight
+            way = self._solve((side * target.block.present)[..., None])[..., 0]
+        if k:
+            way = way + ((self._right[:, :k] @ gap[..., None]).mT @ self._left[:, :k])[:, 0]
+        if self._last is not None and k < MEMORY:
+            last_gap, last_way, last_step = self._last
+            change = last_gap - gap
+            self._left[:, k] = left = last_step - last_way + way
+            self._right[:, k] = right = change / (np.einsum("tj,tj->t", change, change)[:, None] + 1e-300)
+            way, self._count = way + left * np.einsum("tj,tj->t", right, gap)[:, None], k + 1
+        length = np.abs(way).max(axis=1, keepdims=True)
+        step = np.where(moving[:, None] & (length < np.inf), way / np.maximum(length / LONGEST_STEP, 1), 0)
+        self._last = gap, way, step
+        return step
+
+
 def _persevere(target: Target, model: Choices, delta: Array) -> tuple[Array, Mask]:
     delta, failed = _damped_newton(block_choices(target.block, model.tastes, model.theta, delta), target)
-    if failed.any():
+    if failed.any() and not target.hasty:
         delta[failed], failed[failed.copy()] = _continuation(target.select(failed), model.tastes, model.theta)
     return delta, failed
 
@@ -132,7 +169,7 @@ def _damped_newton(choices: Choices, target: Target) -> tuple[Array, Mask]:
 
     potential, error = merit(choices)
     damping = np.full((len(error), 1), 1e-3)
-    for _ in range(DAMPED_STEPS):
+    for _ in range(HASTY_DAMPED_STEPS if target.hasty else DAMPED_STEPS):
         # Large utilities carry rounding errors of their own size into the log shares.
         rounding = 8 * EPSILON * (1 + np.fmin(np.abs(choices.delta).max(axis=1), LARGEST_UTILITY))
         moving = error > target.tolerance + rounding * 8

@@ -42,15 +42,19 @@ def sum_of_squares(variables: Any, weights: Array | None = None) -> Any:
 
 
 class Coefficients:
-    """An array held as one mutable Pyomo parameter, so that a step changes numbers and no expression."""
+    """An array held as one mutable Pyomo parameter, so that a step changes numbers and no expression.
 
-    def __init__(self, block: Any, name: str, values: Array) -> None:
-        numbers = dict(enumerate(values.ravel().tolist()))
-        self.component = Param(
-            range(values.size), initialize=numbers, mutable=True, within=Anything, doc="set by the estimator"
-        )
-        block.add_component(name, self.component)
-        self.values, self.symbols = values, objects(self.component.values()).reshape(values.shape)
+    Numbers that will never change are quicker to build and to read as they are.
+    """
+
+    def __init__(self, block: Any, name: str, values: Array, constant: bool = False) -> None:
+        self.values = self.symbols = values
+        self.component = None
+        if not constant:
+            numbers, index = dict(enumerate(values.ravel().tolist())), range(values.size)
+            self.component = Param(index, initialize=numbers, mutable=True, within=Anything, doc="set by the estimator")
+            block.add_component(name, self.component)
+            self.symbols = objects(self.component.values()).reshape(values.shape)
 
     def assign(self, values: Array) -> None:
         changed = values != self.values
@@ -60,4 +64,4 @@ class Coefficients:
 
     @property
     def overwritten(self) -> bool:
-        return [symbol.value for symbol in self.symbols.ravel()] != self.values.ravel().tolist()
+        return self.component is not None and [s.value for s in self.symbols.ravel()] != self.values.ravel().tolist()

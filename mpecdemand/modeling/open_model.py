@@ -15,7 +15,14 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, listing
 from mpecdemand.modeling.declared import is_inside, users_boxes
 from mpecdemand.modeling.estimator import EstimatorModel
-from mpecdemand.modeling.restrictions import Restriction, find_restrictions, name_in, parameter_limits
+from mpecdemand.modeling.restrictions import (
+    Restriction,
+    name_in,
+    parameter_limits,
+    restrictions_in_rows,
+    restrictions_on_parameters,
+    restrictions_on_variables,
+)
 from mpecdemand.modeling.variables import set_values, values_of
 from mpecdemand.solver.program import active_objective
 
@@ -42,8 +49,8 @@ def estimator_of(model: Any) -> Any:
 class OpenModel(Generic[Kind]):
     """`root` is the block to be solved. What is read from it is kept, so make a new one after editing the model."""
 
-    def __init__(self, root: Any) -> None:
-        self.root = root
+    def __init__(self, root: Any, unedited: bool = False) -> None:
+        self.root, self._unedited = root, unedited
         self.estimator: Kind = estimator_of(root)
         self._top = root.model()  # Pyomo's components hold their blocks only weakly.
 
@@ -77,7 +84,9 @@ class OpenModel(Generic[Kind]):
 
     @cached_property
     def restrictions(self) -> list[Restriction]:
-        return find_restrictions(self.estimator, self.root, self.users_variables)
+        estimator, root = self.estimator, self.root
+        others = () if self._unedited else restrictions_on_variables(estimator, root, self.users_variables)
+        return [*restrictions_on_parameters(estimator), *others, *restrictions_in_rows(estimator, root)]
 
     @cached_property
     def limits(self) -> tuple[Array, Array]:

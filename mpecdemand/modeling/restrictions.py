@@ -83,28 +83,31 @@ def lifted(restrictions: list[Restriction]) -> Iterator[None]:
                 variable.fix(number, skip_validation=True)
 
 
-def find_restrictions(estimator: EstimatorModel, root: Any, users_variables: list[Any]) -> list[Restriction]:
-    """The user's fixed variables are constants, and restrict nothing."""
-    places = {id(variable): p for p, variable in enumerate(estimator.parameters)}
-    found = []
+def restrictions_on_parameters(estimator: EstimatorModel) -> Iterator[Restriction]:
     for p, (parameter, variable) in enumerate(zip(estimator.problem.parameters, estimator.parameters, strict=True)):
         natural = parameter.default_bounds(estimator.options.signed_sigma)
         if (ends := _tighter(variable, natural)) is not None:
-            found.append(Restriction(parameter.name, variable, *ends, p, ends, natural))
-    others: list[tuple[Any, Bounds]] = [
-        (variable, (None, None)) for variable in users_variables if not variable.fixed and variable.is_continuous()
-    ]
+            yield Restriction(parameter.name, variable, *ends, p, ends, natural)
+
+
+def restrictions_on_variables(estimator: EstimatorModel, root: Any, users: list[Any]) -> Iterator[Restriction]:
+    """On the estimator's other variables, and on the user's. Those of the user's that are fixed are constants."""
+    parameters = {id(variable) for variable in estimator.parameters}
+    moved: list[tuple[Any, Bounds]] = [(v, (None, None)) for v in users if not v.fixed and v.is_continuous()]
     for component, bounds in estimator.declared.variables:
-        moved = (v for v in component.values() if (v.fixed or v.bounds != bounds) and id(v) not in places)
-        others += [(variable, bounds) for variable in moved if component.local_name != "placeholder"]
-    for variable, bounds in others:
-        natural = _interval(*bounds)
-        if (ends := _tighter(variable, natural)) is not None:
-            found.append(Restriction(name_in(variable, root), variable, *ends, natural=natural))
+        if component.local_name != "placeholder":
+            moved += [(v, bounds) for v in component.values() if v.fixed or v.bounds != bounds]
+    for variable, bounds in moved:
+        if id(variable) not in parameters and (ends := _tighter(variable, natural := _interval(*bounds))) is not None:
+            yield Restriction(name_in(variable, root), variable, *ends, natural=natural)
+
+
+def restrictions_in_rows(estimator: EstimatorModel, root: Any) -> Iterator[Restriction]:
+    places = {id(variable): p for p, variable in enumerate(estimator.parameters)}
     for row in estimator.declared.users_rows(root):
-        ends = _interval(row.lb, row.ub)
-        found.append(Restriction(name_in(row, root), row, *ends, *_as_limits(row.body, ends, places)))
-    return found
+        lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
+        ends = _interval(lower, upper)
+        yield Restriction(name_in(row, root), row, *ends, *_as_limits(body, ends, places))
 
 
 def parameter_limits(estimator: EstimatorModel, restrictions: list[Restriction]) -> tuple[Array, Array]:
@@ -136,6 +139,8 @@ def _tighter(variable: Any, natural: Interval) -> Interval | None:
 
 def _as_limits(body: Any, ends: Interval, places: dict[int, int]) -> tuple[int | None, Interval]:
     """The place and the limits of the one parameter that a linear row involves, if it is that simple."""
+    if getattr(body, "is_variable_type", bool)() and id(body) not in places:
+        return None, EVERYWHERE
     free = list(itertools.islice(identify_variables(body, include_fixed=False), 2))
     if len(free) != 1 or id(free[0]) not in places or polynomial_degree(body) != 1:
         return None, EVERYWHERE

@@ -15,6 +15,7 @@ class Statistic(ABC):
     """`places` lists the linear terms in X. Any others are the statistic's own business."""
 
     places: list[int]
+    constant = False  # Whether no step or replication will ever restate it.
 
     @abstractmethod
     def value(self, xi: Array) -> Array: ...
@@ -51,8 +52,8 @@ class NonlinearStatistic(Statistic):
 class LinearStatistic(Statistic):
     """rows @ xi, for dense or sparse rows."""
 
-    def __init__(self, places: list[int], rows: Any) -> None:
-        self.places, self.rows = places, rows
+    def __init__(self, places: list[int], rows: Any, constant: bool = False) -> None:
+        self.places, self.rows, self.constant = places, rows, constant
 
     def __deepcopy__(self, memo: object) -> "LinearStatistic":
         return self

@@ -47,7 +47,7 @@ class Estimator(EstimatorModel):
     def open(self) -> Any:
         """The model, with the `constraints` option added, as the user first sees it."""
         add_constraints(self)
-        self.restrictions_as_built = described_restrictions(OpenModel(self.model))
+        self.restrictions_as_built = described_restrictions(OpenModel(self.model, unedited=True))
         return self.model
 
     @abstractmethod

@@ -169,7 +169,7 @@ def test_a_rewritten_row_of_the_estimators_own_survives_the_iota_steps():
 def test_the_bounds_answer_is_that_of_the_model_as_it_stands():
     model = MODELS["bounds"]()
     whole = md.solve(model)
-    worst = sorted(model.slack, key=lambda c: -model.slack[c].value * model.cube_data.weight[c].value)[:2]
+    worst = list(whole.tables["binding_cubes"].index[:2])
     for c in worst:
         model.upper[c].deactivate()
         model.lower[c].deactivate()

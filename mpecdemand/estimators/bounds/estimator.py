@@ -63,15 +63,17 @@ class Bounds(Estimator):
         self.declare_demand(self._statistic(), self.means)
 
         model.cube_data = Block()
-        self.coefficients = [Coefficients(model.cube_data, name, values) for name, values in self._data().items()]
+        changing = self._data() if options.bootstrap else () if options.iota else ("floor", "ceiling")
+        self.coefficients = [Coefficients(model.cube_data, k, v, k not in changing) for k, v in self._data().items()]
         w, floors, ceilings, on_effects = (coefficients.symbols for coefficients in self.coefficients)
         model.upper, model.lower = upper, lower = Constraint(cubes), Constraint(cubes)
         starts = self.inequalities.effects.indptr.tolist()
         effects = linear_terms(on_effects, objects(self.effects)[self.inequalities.effects.indices])
-        for c, (mean, slack) in enumerate(zip(self.means, self.slacks, strict=True)):
+        cube_parts = zip(self.means, self.slacks, floors.tolist(), ceilings.tolist(), strict=True)
+        for c, (mean, slack, floor, ceiling) in enumerate(cube_parts):
             residual = [mean, *effects[starts[c] : starts[c + 1]]]
-            upper[c] = (floors[c], LinearExpression([*residual, slack]), None)
-            lower[c] = (None, LinearExpression([*residual, MonomialTermExpression((-1.0, slack))]), ceilings[c])
+            upper[c] = (floor, LinearExpression([*residual, slack]), None)
+            lower[c] = (None, LinearExpression([*residual, MonomialTermExpression((-1.0, slack))]), ceiling)
         self._rows = list(upper.values()), list(lower.values())
         self.minimise(sum_of_squares(self.slacks, w), scale=100 / self.inequalities.weights.mean())
 
@@ -103,7 +105,7 @@ class Bounds(Estimator):
         return {"weight": own.weights, "floor": -own.up, "ceiling": own.down, "on_effect": -own.effects.data}
 
     def _statistic(self) -> LinearStatistic:
-        return LinearStatistic(list(range(self.problem.n_beta)), self.inequalities.means)
+        return LinearStatistic(list(range(self.problem.n_beta)), self.inequalities.means, not self.options.bootstrap)
 
     def step_data(self) -> list[Any]:
         return [self._iota]
@@ -129,8 +131,10 @@ class Bounds(Estimator):
 
     def polish(self) -> bool:
         """The barrier leaves a little slack in every cube, which the criterion must not count."""
-        set_values(self.slacks, np.abs(self.violations()))
-        return True
+        tight = np.abs(self.violations())
+        loose = np.flatnonzero(tight != values_of(self.slacks))
+        set_values([self.slacks[c] for c in loose], tight[loose])
+        return bool(len(loose))
 
     def prepare(self, model: OpenModel[Any]) -> MultiplierGuess | None:
         """Start near the minimum of the bare criterion, where the model is no more than that."""

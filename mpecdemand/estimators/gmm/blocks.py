@@ -38,6 +38,8 @@ class DemandMoments(MomentBlock):
         self._size = len(problem.instruments.names)
         estimator.model.demand_moments = Var(range(self._size))
         self.variables = list(estimator.model.demand_moments.values())
+        # IPOPT damps all variables alike, and these only stand between the parameters and the weighted moments.
+        estimator.model.scaling_factor.update((variable, 0.02) for variable in self.variables)
         self.statistic = self._first = LinearStatistic(list(range(problem.n_beta)), problem.instruments.basis.T)
 
     @property

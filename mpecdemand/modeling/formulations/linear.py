@@ -40,7 +40,7 @@ class LinearRows(Definition):
         super().__init__(inversion, statistic, outputs)
         self._explicit = bool(delta)
         on_beta, on_delta = self.coefficients = [
-            Coefficients(block, name, values)
+            Coefficients(block, name, values, statistic.constant)
             for name, values in zip(("on_beta", "on_delta"), self._numbers(), strict=True)
         ]
         sides = on_delta.symbols.tolist()

@@ -17,6 +17,7 @@ from mpecdemand.modeling.greybox import DenseBox
 from mpecdemand.modeling.quantities.responses import Trace, View
 
 TRACED_CELLS = 2**17  # Cells times parameters in one pass, since a tape keeps every intermediate array.
+KEPT_TAPES = 8
 
 
 def in_small_blocks(blocks: list[Block], n_parameters: int) -> list[Block]:
@@ -44,22 +45,43 @@ class QuantityBox(DenseBox):
         super().__init__(len(effect.linear_places), utilities.markets.tastes.n_theta, n_outputs)
         self.utilities, self.effect, self.prices = utilities, effect, prices
         self.formula, self.blocks, self.targets = formula, blocks, targets
+        self._tapes: dict[int, tuple[Trace, Traced]] = {}
 
-    def _each(self, differentiate: bool, use: Callable[[Trace, Traced, int], Any]) -> list[Any]:
+    def _trace(self, b: int, differentiate: bool) -> tuple[Trace, Traced]:
         delta = self.utilities(self.theta)
         directions = self.utilities.jacobian(self.theta) if differentiate else delta
+        trace = Trace(self.utilities.markets.tastes, self.beta, self.theta, differentiate)
+        view = trace.view(self.blocks[b], self.effect, self.utilities.shares, self.prices, delta, directions)
+        try:
+            return trace, self.formula(view)
+        except np.linalg.LinAlgError:
+            raise NumericalError("No markups solve the first-order conditions at these parameters.") from None
+
+    def _each(self, differentiate: bool, use: Callable[[Trace, Traced, int], Any], keep: bool = False) -> list[Any]:
+        """Small tapes are kept from the Jacobian for the Hessian, which uses them up."""
+        (self.utilities.jacobian if differentiate else self.utilities)(self.theta)
+        keep &= len(self.blocks) <= KEPT_TAPES
 
         def in_block(b: int) -> Any:
-            trace = Trace(self.utilities.markets.tastes, self.beta, self.theta, differentiate)
-            view = trace.view(self.blocks[b], self.effect, self.utilities.shares, self.prices, delta, directions)
+            trace, result = self._tapes.pop(b) if differentiate and b in self._tapes else self._trace(b, differentiate)
             try:
-                return use(trace, self.formula(view), b)
-            except np.linalg.LinAlgError:
-                raise NumericalError("No markups solve the first-order conditions at these parameters.") from None
+                return use(trace, result, b)
             finally:
-                trace.tape.steps.clear()  # The tape and its steps refer to each other.
+                if keep:
+                    self._tapes[b] = trace, result
+                else:
+                    trace.tape.steps.clear()  # The tape and its steps refer to each other.
 
         return map_blocks(in_block, range(len(self.blocks)))
+
+    def set_input_values(self, input_values: Array) -> None:
+        super().set_input_values(input_values)
+        for trace, _ in self._tapes.values():
+            trace.tape.steps.clear()
+        self._tapes = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tapes": {}}
 
     def _total(self, pieces: list[Array]) -> Array:
         totals = np.zeros((self.n_outputs(), *pieces[0].shape[3:]))
@@ -71,7 +93,7 @@ class QuantityBox(DenseBox):
         return self._total(self._each(False, lambda trace, result, b: result.value))
 
     def jacobian(self) -> Array:
-        return self._total(self._each(True, lambda trace, result, b: np.moveaxis(result.tangent, 0, -1)))
+        return self._total(self._each(True, lambda trace, result, b: np.moveaxis(result.tangent, 0, -1), keep=True))
 
     def hessian(self) -> Array:
         weights, pulled = np.append(self.weights, 0.0), np.zeros(len(self.prices))
