@@ -12,6 +12,7 @@ from mpecdemand.approximation.regression import Estimate, Regression
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError
 from mpecdemand.common.options import recorded
+from mpecdemand.common.progress import begin_quiet_spell
 from mpecdemand.inference.weighting import Rounds
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.parallel.fingerprint import fingerprint
@@ -66,6 +67,7 @@ def bootstrap(regression: Regression, estimate: Estimate, options: FracOptions) 
     resample = _Resample(problem, options, theta, delta - errors, np.sort(errors) - errors.mean())
     settings = {key: value for key, value in recorded(options).items() if key != "replications"}
     identity = partial(fingerprint, problem, settings)
+    begin_quiet_spell()
     draws = [draw for draw in options.run(resample, range(options.replications), "Bootstrap", identity) if draw]
     if not draws:
         raise NumericalError("Every bootstrap replication failed. Use correction='two_step'.")

@@ -1,5 +1,7 @@
 """How well the instruments predict the endogenous regressors and FRAC's artificial ones."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +13,7 @@ from mpecdemand.regression.rank import lengths, regress
 WEAK = 10.0
 
 
-def first_stage(problem: Problem, shares: Array | None = None) -> pd.DataFrame:
+def first_stage(problem: Problem, shares: Array | None = None, wanted: Callable[[str], bool] = bool) -> pd.DataFrame:
     """For each instrumented regressor: the partial R-squared, the F statistic of the excluded instruments, and
     Sanderson and Windmeijer's F given the other regressors. The statistics assume homoskedastic errors.
     """
@@ -21,7 +23,7 @@ def first_stage(problem: Problem, shares: Array | None = None) -> pd.DataFrame:
     instruments = problem.instruments
     exogenous = {f"beta[{name}]" for name in instruments.names}
     terms = equation.mean_terms() + equation.variance_terms(all_pairs(problem), dict.fromkeys(equation.rho_names, 0.0))
-    terms = [term for term in terms if term.name not in exogenous]
+    terms = [term for term in terms if term.name not in exogenous and wanted(term.name)]
     table = pd.DataFrame(np.nan, [term.name for term in terms], ["partial_r2", "f_statistic", "conditional_f"])
     n_excluded = len(instruments.excluded)
     spare = len(problem.table) - len(instruments.names) - problem.effects.count

@@ -5,10 +5,11 @@ import importlib
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 from mpecdemand import __version__
 from mpecdemand.cli.examples import EXAMPLES
-from mpecdemand.common.errors import InputError, NumericalError
+from mpecdemand.common.errors import HealthWarning, InputError, NumericalError
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -53,13 +54,21 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _show_warning(shown: set[str], left_out: tuple[type, ...], message: object, *_: object, **__: object) -> None:
+    if str(message) not in shown and not isinstance(message, left_out):
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            # The summary of an estimate shows its health check itself.
+            summarised = arguments.command == "estimate" and arguments.json != "-"
+            warnings.showwarning = partial(_show_warning, set(), (HealthWarning,) if summarised else ())
             module = "examples" if arguments.command == "example" else "commands"
             succeeded = getattr(importlib.import_module(f"mpecdemand.cli.{module}"), arguments.command)(arguments)
     except (InputError, NumericalError, MemoryError) as error:

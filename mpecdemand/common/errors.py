@@ -19,12 +19,16 @@ class EstimationWarning(UserWarning):
     """Something that a reader of the results should know."""
 
 
+class HealthWarning(EstimationWarning):
+    """A finding of a fit's health check, which its summary also shows."""
+
+
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[EstimationWarning] = EstimationWarning) -> None:
     if not _silent.get():
-        warnings.warn(message, EstimationWarning, stacklevel=3)
+        warnings.warn(message, category, stacklevel=3)
 
 
 @contextmanager

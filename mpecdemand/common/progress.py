@@ -1,4 +1,4 @@
-"""Progress on standard error: a live line on a terminal, plain lines elsewhere if asked for, otherwise nothing."""
+"""Progress on standard error: a live line on a terminal, and elsewhere plain lines if asked for or slow."""
 
 import sys
 import time
@@ -7,6 +7,14 @@ from typing import Any, Self
 from mpecdemand.common.errors import is_silenced
 
 QUIET_SECONDS = 0.3  # A job that ends sooner needs no display.
+PULSE_SECONDS = 30.0
+
+_last_sign = [time.monotonic()]  # When a solve began, or last showed that it is alive.
+
+
+def begin_quiet_spell() -> None:
+    if not is_silenced():
+        _last_sign[0] = time.monotonic()
 
 
 class Progress:
@@ -16,7 +24,7 @@ class Progress:
         self._terminal = sys.stderr is not None and sys.stderr.isatty()
         self._shown = (self._terminal if shown is None else shown) and not is_silenced()
         self._due = time.monotonic() + (QUIET_SECONDS if shown is None else 0)
-        self._total = total
+        self._total, self._pulses = total, shown is None and not self._terminal and not is_silenced()
         self._display: Any = None
 
     def __enter__(self) -> Self:
@@ -28,7 +36,10 @@ class Progress:
             self._display = None
 
     def update(self, text: str, done: int = 0) -> None:
-        if not self._shown or time.monotonic() < self._due:
+        now = time.monotonic()
+        if self._pulses and now > _last_sign[0] + PULSE_SECONDS:
+            _last_sign[0] = now
+        elif not self._shown or now < self._due:
             return
         if not self._terminal:
             print(text if self._total is None else f"{text}: {done} of {self._total}", file=sys.stderr)

@@ -10,7 +10,7 @@ import numpy as np
 from mpecdemand import formulas
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, suggestion
-from mpecdemand.kernel.blocks import Block, make_blocks
+from mpecdemand.kernel.blocks import Block, blocks_of, make_blocks
 from mpecdemand.kernel.choices import Choices
 from mpecdemand.kernel.markets import block_choices
 from mpecdemand.kernel.threads import map_blocks
@@ -127,8 +127,7 @@ class Demand:
         return values
 
     def blocks_of(self, markets: Indices) -> list[Block]:
-        chosen = [(block, np.isin(block.markets, markets)) for block in self.blocks]
-        return [block if mask.all() else block.select(mask) for block, mask in chosen if mask.any()]
+        return blocks_of(self.blocks, markets)
 
 
 def market_codes(table: Table, labels: Sequence[object]) -> Indices:

@@ -25,10 +25,12 @@ def own_slopes(choices: Choices, marginal: Array) -> Array:
     return (choices.probabilities * response * marginal * choices.block.weights).sum(axis=2)
 
 
+def own_log_slopes(demand: Demand, effect: Effect) -> Array:
+    return demand.by_row(lambda choices: own_slopes(choices, demand.marginal(choices, effect)) / choices.divisor)
+
+
 def own_elasticities(demand: Demand, variable: str) -> Array:
-    effect = Effect.of(demand.problem, demand.table, variable)
-    slopes = demand.by_row(lambda choices: own_slopes(choices, demand.marginal(choices, effect)) / choices.divisor)
-    return slopes * demand.table.numbers(variable)
+    return own_log_slopes(demand, Effect.of(demand.problem, demand.table, variable)) * demand.table.numbers(variable)
 
 
 def substitution(demand: Demand, variable: str, markets: Indices) -> Iterator[tuple[Indices, Array, Array]]:

@@ -13,6 +13,7 @@ from mpecdemand.inference.weighting import Inference
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
+from mpecdemand.results.health import examined
 from mpecdemand.results.results import Results, RowValues, labelled
 
 WEIGHTINGS = {"2sls": "2SLS", "3sls": "3SLS across products", "cragg": "Cragg's GLS"}
@@ -30,7 +31,7 @@ def frac(problem: Problem, options: FracOptions) -> Results:
         results = _estimate(problem, options)
     if not results.converged:
         warn(results.notes[0])
-    return results
+    return examined(results)
 
 
 def _estimate(problem: Problem, options: FracOptions) -> Results:

@@ -42,6 +42,9 @@ class Column:
         names = {name for factor in self.factors for name in arithmetic.names_in(factor)}
         return {name_key(name) for name in names | {indicator[0] for indicator in self.indicators}}
 
+    def uses(self, variable: str) -> bool:
+        return name_key(variable) in self.variables
+
     def is_named(self, name: str) -> bool:
         wanted = name.replace(" ", "").replace("`", "")
         return self.name.replace(" ", "").replace("`", "") == (INTERCEPT if wanted == "1" else wanted)

@@ -99,6 +99,11 @@ def make_blocks(starts: Indices, x: Array, consumers: Consumers, nests: Nests | 
     return blocks
 
 
+def blocks_of(blocks: list[Block], markets: Indices) -> list[Block]:
+    chosen = [(block, np.isin(block.markets, markets)) for block in blocks]
+    return [block if mask.all() else block.select(mask) for block, mask in chosen if mask.any()]
+
+
 def _pad(starts: Indices, counts: Indices) -> tuple[Indices, Mask]:
     offsets = np.arange(counts.max())
     real = offsets < counts[:, None]

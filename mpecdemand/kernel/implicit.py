@@ -42,6 +42,7 @@ class MeanUtilities:
 
     def __init__(self, markets: Markets, shares: Array, method: str = "newton", hasty: bool = False) -> None:
         self.markets, self.method, self.hasty = markets, method, hasty
+        self.failures = 0
         self.aim_at(shares)
 
     def aim_at(self, shares: Array) -> None:
@@ -80,6 +81,7 @@ class MeanUtilities:
             outcomes = map_blocks(lambda b: self._invert(b, theta), range(len(self._targets)))
             failed = np.concatenate([markets for _, markets in outcomes])
             if len(failed):
+                self.failures += 1
                 raise InversionError(np.sort(failed))
             self._states, self._jacobian = [state for state, _ in outcomes], None
             self._delta = self.markets.stack([state.delta for state in self._states])

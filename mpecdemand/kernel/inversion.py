@@ -47,6 +47,11 @@ class Target:
     def select(self, chosen: Mask) -> "Target":
         return Target.of(self.block.select(chosen), self.shares[chosen], self.hasty)
 
+    @property
+    def worth_persevering(self) -> bool:
+        """Negative weights void the proof that a solution exists."""
+        return not self.hasty and bool((self.block.weights >= 0).all())
+
     def log_gap(self, choices: Choices) -> Array:
         return self.log_shares - np.log(choices.divisor)
 
@@ -134,7 +139,7 @@ class _Secant:
 
 def _persevere(target: Target, model: Choices, delta: Array) -> tuple[Array, Mask]:
     delta, failed = _damped_newton(block_choices(target.block, model.tastes, model.theta, delta), target)
-    if failed.any() and not target.hasty:
+    if failed.any() and target.worth_persevering:
         delta[failed], failed[failed.copy()] = _continuation(target.select(failed), model.tastes, model.theta)
     return delta, failed
 
@@ -169,7 +174,7 @@ def _damped_newton(choices: Choices, target: Target) -> tuple[Array, Mask]:
 
     potential, error = merit(choices)
     damping = np.full((len(error), 1), 1e-3)
-    for _ in range(HASTY_DAMPED_STEPS if target.hasty else DAMPED_STEPS):
+    for _ in range(DAMPED_STEPS if target.worth_persevering else HASTY_DAMPED_STEPS):
         # Large utilities carry rounding errors of their own size into the log shares.
         rounding = 8 * EPSILON * (1 + np.fmin(np.abs(choices.delta).max(axis=1), LARGEST_UTILITY))
         moving = error > target.tolerance + rounding * 8

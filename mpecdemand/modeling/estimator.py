@@ -20,10 +20,12 @@ from mpecdemand.modeling.inversion import Inversion
 from mpecdemand.modeling.options import ModelOptions
 from mpecdemand.modeling.statistic import Statistic
 from mpecdemand.modeling.variables import by_place, limits_of, new_model, set_values, values_of
+from mpecdemand.problem.integration import Rule
 from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import regress
 
 MOST_HALVINGS = 12
+MOST_REFINED_CELLS = 3e7
 
 
 class EstimatorModel(ABC):
@@ -45,7 +47,7 @@ class EstimatorModel(ABC):
         model.estimator = self
         self._home = model  # Pyomo's components hold their blocks only weakly.
         self.inversion = Inversion(problem, self.parameters, shares, options.inversion)
-        self.declared = Declared()
+        self.declared, self._rule_given = Declared(), problem.spec.integration is not None
         self.coefficients: list[Coefficients] = []
         self.quantities: dict[tuple[Any, ...], Any] = {}
         self.refreshers: list[Callable[[], None]] = []
@@ -90,6 +92,19 @@ class EstimatorModel(ABC):
         self.demand.refresh()
         for refresh in self.refreshers:
             refresh()
+
+    def may_refine(self) -> bool:
+        """Whether the rule is ours to choose, is data and not part of the model's rows, and leaves room for a finer."""
+        problem, population = self.problem, self.problem.population
+        if self._rule_given or population.rule is None or self.options.formulation == "algebraic":
+            return False
+        nodes = population.finer_rule().count(population.n_nodes)
+        return bool(np.diff(problem.table.starts) @ population.agent_counts * nodes <= MOST_REFINED_CELLS)
+
+    def integrate_by(self, rule: Rule) -> None:
+        self.problem = self.inversion.problem = self.problem.with_rule(rule)
+        self.inversion.utilities.markets = self.problem.markets
+        self.inversion.utilities.aim_at(self.inversion.utilities.shares)
 
     def leave_out_quantities(self) -> None:
         """Spare a copy's solves the economic quantities, when nothing in it uses them."""

@@ -1,5 +1,6 @@
 """The grey box that all of ours derive from."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ class DenseBox(ExternalGreyBoxModel):
 
     def __init__(self, n_beta: int, n_theta: int, n_outputs: int) -> None:
         self.n_beta, self.n_parameters, self._n_outputs = n_beta, n_beta + n_theta, n_outputs
+        self._templates: dict[int, tuple[Pattern, Any]] = {}
 
     def attach(self, block: Any, inputs: list[Any], outputs: list[Any]) -> None:
         if not inputs:  # Pyomo insists on one input.
@@ -58,10 +60,19 @@ class DenseBox(ExternalGreyBoxModel):
         raise NotImplementedError
 
     def evaluate_jacobian_outputs(self) -> Any:
-        return sparse.coo_matrix((self.jacobian().ravel(), self._patterns[0]), (self._n_outputs, self.n_inputs()))
+        return self._on_pattern(0, self.jacobian().ravel(), self._n_outputs)
 
     def evaluate_hessian_outputs(self) -> Any:
-        return sparse.coo_matrix((self.hessian()[self._patterns[1]], self._patterns[1]), (self.n_inputs(),) * 2)
+        return self._on_pattern(1, self.hessian()[self._patterns[1]], self.n_inputs())
+
+    def _on_pattern(self, which: int, values: Array, height: int) -> Any:
+        """SciPy's checks of a new sparse matrix cost more than a small box's arithmetic, so they are made once."""
+        pattern = self._patterns[which]
+        if which not in self._templates or self._templates[which][0] is not pattern:
+            self._templates[which] = pattern, sparse.coo_matrix((values, pattern), (height, self.n_inputs()))
+        matrix = copy.copy(self._templates[which][1])
+        matrix.data = values
+        return matrix
 
     def finalize_block_construction(self, pyomo_block: Any) -> None:
         self.sparsity()

@@ -117,6 +117,14 @@ class OpenModel(Generic[Kind]):
             and not any(b.get_external_model().has_objective() for b in self.users_boxes)
         )
 
+    @cached_property
+    def is_bare(self) -> bool:
+        """Whether this is no more than the estimator's criterion, with limits on the parameters that it chooses."""
+        estimator = self.estimator
+        chosen = {*estimator.linear_places, *range(estimator.problem.n_beta, len(estimator.parameters))}
+        limited = all(restriction.parameter in chosen for restriction in self.restrictions)
+        return limited and self.has_own_objective and not self.changed_parts and not self.users_boxes
+
     @property
     def n_free(self) -> int:
         """How many parameters are left to estimate, if the equality restrictions are independent."""

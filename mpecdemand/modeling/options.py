@@ -27,7 +27,8 @@ class ModelOptions(Workers):
     constraints
         Named comparisons between parameters, as text.
     starts
-        The number of starting points, the first being FRAC's.
+        "auto" searches for the lowest minimum as far as the evidence calls for, unless `start` is given. Or a number
+        of starting points, the first being FRAC's.
     seed
         The seed for starting points and bootstraps.
     formulation
@@ -44,7 +45,7 @@ class ModelOptions(Workers):
     start: Mapping[str, float] = field(default_factory=dict)
     bounds: Mapping[str, Sequence[float | None]] = field(default_factory=dict)
     constraints: Mapping[str, str] = field(default_factory=dict)
-    starts: int = 1
+    starts: int | str = "auto"
     seed: int = 0
     formulation: str = "auto"
     inversion: str = "newton"
@@ -59,8 +60,16 @@ class ModelOptions(Workers):
                 raise InputError(f"{name} must map names to values (a table in a model file), not {given!r}.")
             object.__setattr__(self, name, {} if given is None else dict(given.items()))
         require_flag("signed_sigma", self.signed_sigma)
-        require_count("starts", self.starts)
+        if isinstance(self.starts, str):
+            require_choice("starts", self.starts, ["auto"])
+        else:
+            require_count("starts", self.starts)
         require_count("seed", self.seed, 0)
         require_choice("formulation", self.formulation, FORMULATIONS)
         require_choice("inversion", self.inversion, METHODS)
         require_choice("hessian", self.hessian, ("exact", "quasi-newton"))
+
+    @property
+    def search(self) -> int | str:
+        """The number of starts, or "auto"."""
+        return 1 if self.starts == "auto" and self.start else self.starts

@@ -13,6 +13,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from mpecdemand.common.errors import InputError, silenced
+from mpecdemand.kernel.threads import block_threads
 
 MOST_RESTARTS = 3
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -64,7 +65,7 @@ def _pack(function: Callable[[Any], Any]) -> bytes:
 
 
 def in_this_process(function: Callable[[Any], Any], keys: list[str]) -> Finished:
-    with threadpool_limits(1):
+    with block_threads():
         for key in keys:
             yield key, _call(function, key)
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mpecdemand.common.errors import warn
 from mpecdemand.common.options import options_of
+from mpecdemand.common.progress import begin_quiet_spell
 from mpecdemand.parallel.fingerprint import fingerprint
 from mpecdemand.parallel.tasks import Workers
 
@@ -33,6 +34,7 @@ def study(function: Callable[[Any], Any], tasks: int | Iterable[Any], **parallel
     ArithmeticError keeps its row, with the message under `error`. `workers`, `client`, `checkpoint` and `progress`
     say how the tasks run.
     """
+    begin_quiet_spell()
     listed = list(range(tasks) if isinstance(tasks, int) else tasks)
     rows = options_of(Workers, parallel, "study").run(
         _Recorded(function), listed, "Study", partial(fingerprint, function)

@@ -24,6 +24,7 @@ class Parameter:
     family: str
     index: tuple[str, ...]
     unit: float = 1.0
+    logarithmic: bool = False  # Whether it is inside the exponential of a lognormal coefficient.
 
     @property
     def name(self) -> str:
@@ -33,6 +34,11 @@ class Parameter:
     def is_spread(self) -> bool:
         """A standard deviation, or a diagonal element of the Cholesky factor."""
         return self.family == "sigma" and len(self.index) == 1
+
+    @property
+    def absurd(self) -> float:
+        """A size, in units, past which consumers choose by this taste alone and the logit errors no longer matter."""
+        return np.inf if self.family not in ("sigma", "pi") else 12.0 if self.logarithmic else 500.0
 
     def default_bounds(self, signed_sigma: bool) -> tuple[float, float]:
         if self.family == "rho":
@@ -104,7 +110,10 @@ class TasteModel:
         # A lognormal coefficient's parameters are logarithms, so they do not scale with the characteristic.
         x_sizes = np.where(self.signs == 0, root_mean_square(x), 1.0)
         sizes = np.append(np.ones(self.n_nodes), root_mean_square(demographics.T))
-        return [Parameter(family, index, float(1 / (x_sizes[k] * sizes[v]))) for family, index, k, v in self._entries]
+        return [
+            Parameter(family, index, float(1 / (x_sizes[k] * sizes[v])), bool(self.signs[k]))
+            for family, index, k, v in self._entries
+        ]
 
 
 def read_nests(table: Table, spec: Specification, levels: list[str] | None = None) -> tuple[Nests | None, list[str]]:

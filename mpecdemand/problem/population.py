@@ -1,6 +1,7 @@
 """The simulated consumers of each market: its agents, each with one or more integration nodes."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.kernel import quadrature
 from mpecdemand.kernel.blocks import Consumers
-from mpecdemand.problem.integration import Rule
+from mpecdemand.problem.integration import MOST_HERMITE_NODES, Rule
+
+MOST_GRID_NODES, LEAST_FINER_DRAWS = 6000, 256
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,30 @@ class Population:
         if self.rule is None or not self.rule.drawn:
             return None
         return self.consumers.variables[: self.n_nodes] if "consumers" in vars(self) else self.nodes
+
+    @property
+    def has_negative_weights(self) -> bool:
+        return bool((self.consumers.weights < 0).any())
+
+    def finer_rule(self) -> Rule:
+        """A rule with several times the nodes for each agent. Other kinds give way to Sobol points."""
+        assert self.rule is not None
+        rule, each = self.rule, int(self.repeats.max())
+        if rule.name == "gauss_hermite":
+            step = rule.size + 1 if self.n_nodes < 3 else 2 * (rule.size // 4 + 1)
+            finer = replace(rule, size=rule.size + step + ((rule.size + step) % 2 == 0))
+            if finer.size <= MOST_HERMITE_NODES and finer.count(self.n_nodes) <= MOST_GRID_NODES:
+                return finer
+        size = 2 ** math.ceil(math.log2(max(3 * each, LEAST_FINER_DRAWS / self.agent_counts.max())))
+        # As many draws as agents would be paired with them, one each.
+        return Rule("sobol", size * (2 if (self.agent_counts == size).all() else 1), seed=rule.seed + 1)
+
+    def resampled(self, rule: Rule, markets: Indices) -> "Population":
+        """The agents of some markets, each with the nodes of another rule."""
+        kept = np.repeat(np.isin(np.arange(len(self.agent_counts)), markets), self.agent_counts)
+        repeats = np.full(len(markets), rule.size if rule.drawn else len(rule.grid(self.n_nodes)[1]))
+        shared, agents = self.shared and not rule.drawn, (self.demographics[:, kept], self.weights[kept])
+        return Population(*agents, self.agent_counts[markets], repeats, self.n_nodes, rule, None, shared, str(rule))
 
     def market_sums(self, values: Array | float) -> Array:
         """The weighted sum in each market of one value for each agent."""

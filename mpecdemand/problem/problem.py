@@ -1,7 +1,8 @@
 """`Problem`: the data and the demand model, checked once and shared by every estimator."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from mpecdemand import formulas
 from mpecdemand.common.arrays import Array, Indices
-from mpecdemand.common.errors import InputError, listing, suggestion
+from mpecdemand.common.errors import InputError, listing, silenced, suggestion
 from mpecdemand.formulas.generated import Generators
 from mpecdemand.formulas.terms import INTERCEPT, Column
 from mpecdemand.kernel.markets import Markets
@@ -18,6 +19,7 @@ from mpecdemand.kernel.threads import block_threads
 from mpecdemand.problem.agents import build_population
 from mpecdemand.problem.effects import Effects
 from mpecdemand.problem.instruments import Instruments, build_instruments, redundancy
+from mpecdemand.problem.integration import Rule
 from mpecdemand.problem.parameters import Parameter, TasteModel, find_column, read_nests, root_mean_square
 from mpecdemand.problem.shares import read_shares, refuse_duplicates
 from mpecdemand.problem.spec import Specification
@@ -112,6 +114,15 @@ class Problem:
             raise InputError(f"Problem has no argument '{unknown}'. {suggestion(unknown, arguments)}")
         return Problem(**(arguments | changes))
 
+    def with_rule(self, rule: Rule) -> "Problem":
+        """The same problem under another integration rule, without reading the tables again."""
+        other = copy.copy(self)
+        other.spec, other._saved_nodes = replace(self.spec, integration=rule.options), None
+        with silenced():
+            other.population = build_population(self.table, self.agent_table, other.spec, self.shares, self.taste_model)
+        vars(other).pop("markets", None)
+        return other
+
     @property
     def products(self) -> pd.DataFrame:
         """A copy of the products table, in the user's order."""
@@ -151,7 +162,7 @@ class Problem:
 
     def uses(self, name: str) -> bool:
         """Whether utility depends on a column."""
-        return any(name_key(name) in column.variables for column in (*self.linear_columns, *self.taste_model.columns))
+        return any(column.uses(name) for column in (*self.linear_columns, *self.taste_model.columns))
 
     def is_exogenous(self, column: Column) -> bool:
         return not column.variables & self._endogenous_keys

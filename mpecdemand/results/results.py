@@ -16,6 +16,7 @@ from mpecdemand.approximation.strength import first_stage
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, require_count, suggestion, warn
 from mpecdemand.common.options import options_of, without_outside_reach
+from mpecdemand.common.progress import begin_quiet_spell
 from mpecdemand.economics.demand import Demand
 from mpecdemand.economics.outputs import Outputs
 from mpecdemand.kernel.implicit import MeanUtilities
@@ -81,6 +82,7 @@ class Results(Outputs):
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     shadow_prices: ShadowPrices = field(default_factory=ShadowPrices)
     notes: list[str] = field(default_factory=list)
+    health: dict[str, str] = field(default_factory=dict)
 
     @property
     def std_errors(self) -> pd.Series:
@@ -157,6 +159,7 @@ class Results(Outputs):
         """
         require_count("draws", draws, 2)
         intervals.require_level(level)
+        begin_quiet_spell()
         estimate = intervals.flattened(function(self))
         values = intervals.draw_parameters(self.params.to_numpy(), self.cov.to_numpy(), draws, seed)
         replicate = intervals.Replicator(self._at, function)
@@ -203,7 +206,7 @@ class Results(Outputs):
         grids |= {
             heading: Grid.of(self.tables[key].iloc[:12, :5])
             for key, heading in SUMMARISED.items()
-            if key in self.tables
+            if len(self.tables.get(key, ())) > (key == "minima" and self.options.get("starts") == "auto")
         }
         if binding := {name: price for name, price in self.shadow_prices.items() if price}:
             heading = "Binding constraints" + (f" (12 of {len(binding)})" if len(binding) > 12 else "")
@@ -235,7 +238,14 @@ class Results(Outputs):
         }
         head = {"method": self.method, "converged": self.converged, **finite({"objective": self.objective})}
         return (
-            head | numbers | {"flags": self.flags, "details": self.details, "notes": [*self.problem.notes, *self.notes]}
+            head
+            | numbers
+            | {
+                "flags": self.flags,
+                "details": self.details,
+                "health": self.health,
+                "notes": [*self.problem.notes, *self.notes],
+            }
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -261,6 +271,7 @@ def load(path: str | os.PathLike[str]) -> Results:
     """Read a fit that `Results.save` wrote. No code in the file is run."""
     content = archive.read(path)
     try:
+        content.setdefault("health", {})
         values = {item.name: content[item.name] for item in fields(Results)}
         # Tables come from inside the archive; a path there must not make us read other files.
         if not all(isinstance(values["problem"][key], pd.DataFrame | None) for key in ("products", "agents")):

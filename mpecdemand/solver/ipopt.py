@@ -196,6 +196,6 @@ class _Callbacks:
     def intermediate(self, mode: int, number: int, objective: float, primal: float, dual: float, *rest: float) -> bool:
         unscaled = float(objective / self.program.row_scale[0])
         self.history.append(Iteration(self._first_number + number, unscaled, primal, dual))
-        if (watcher := self.watcher) is not None:
-            self._guarded(lambda: watcher(self.history[-1]), 0)
-        return self.error is None
+        watcher = self.watcher
+        stop = watcher is not None and self._guarded(lambda: watcher(self.history[-1]), 0) is True
+        return self.error is None and not stop

@@ -37,7 +37,7 @@ class Iteration:
     dual_infeasibility: float
 
 
-Watcher = Callable[[Iteration], None]
+Watcher = Callable[[Iteration], bool | None]  # True stops the run.
 
 
 @dataclass(frozen=True)

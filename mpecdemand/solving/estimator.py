@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.modeling.comparisons import add_constraints
 from mpecdemand.modeling.estimator import EstimatorModel
 from mpecdemand.modeling.identity import described_restrictions
@@ -15,6 +16,7 @@ from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.results.results import Results
 from mpecdemand.solver.program import Program
 from mpecdemand.solving.reporting import Report
+from mpecdemand.solving.search.scouts import Scout
 
 # From a program to a guess at each row's unscaled multiplier.
 MultiplierGuess = Callable[[Program], Array | None]
@@ -67,6 +69,10 @@ class Estimator(EstimatorModel):
     def prepare(self, model: OpenModel[Any]) -> MultiplierGuess | None:
         """Get the variables ready for a solve."""
         self.refresh()
+        return None
+
+    def scout(self, utilities: MeanUtilities, lower: Array, upper: Array) -> Scout | None:
+        """A quick way down the criterion as it stands, within limits on the parameters, with these shares' inverse."""
         return None
 
     def polish(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from mpecdemand.common.progress import Progress
 from mpecdemand.modeling.formulations.choice import fallback
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.solver.external import run_other_solver
-from mpecdemand.solver.ipopt import LIMITS, Iteration, solve_model
+from mpecdemand.solver.ipopt import LIMITS, STATUSES, Iteration, solve_model
 from mpecdemand.solver.optimality import Point, estimate_multipliers
 from mpecdemand.solver.program import Program
 from mpecdemand.solving.outcome import Outcome
@@ -28,6 +29,7 @@ QUASI_NEWTON = {
 COLD, WARM = {"mu_init": 1e-3}, {"mu_init": 1e-7, "bound_push": 1e-3}
 MANY_RESTRICTIONS, FOR_MANY = 50, {"mu_strategy": "adaptive", "mumps_pivot_order": 6}
 NEGATIVE_CURVATURE = 1e-7
+MOST_FAILED_INVERSIONS, NO_INVERSE = 20, "it kept stepping to where the shares cannot be inverted"
 MOST_ESCAPES, ESCAPE_LENGTH = 3, 0.2
 
 
@@ -53,8 +55,10 @@ class Optimiser:
             if (other := self._run_fallback(start, str(error).rstrip("."), warm)) is None:
                 raise
             return other
-        stopped_by_user = outcome.status in LIMITS and any(name.startswith("max_") for name in self._own_options())
-        if outcome.converged or stopped_by_user or outcome.point.program.broken:
+        outcome.stopped_by_user = outcome.status in LIMITS and any(
+            name.startswith("max_") for name in self._own_options()
+        )
+        if outcome.converged or outcome.stopped_by_user or outcome.point.program.broken:
             return outcome
         other = self._run_fallback(start, outcome.status, warm)
         return outcome if other is None else other.after(outcome)
@@ -72,6 +76,7 @@ class Optimiser:
         """Solve a copy in the other formulation, and verify its answer on the model itself."""
         model, demand = self.model, self.model.estimator.demand
         automatic = self.fall_back and model.estimator.options.formulation == "auto"
+        automatic &= reason != NO_INVERSE or not model.estimator.problem.population.has_negative_weights
         if not automatic or (other := fallback(demand)) is None or model.changed_parts or model.uses(demand.delta):
             return None
         copy = model.clone()
@@ -118,7 +123,7 @@ class Optimiser:
         options = barrier | estimator.ipopt_options() | (QUASI_NEWTON if estimator.options.hessian != "exact" else {})
         guess = estimator.prepare(model)
         self.solves += 1
-        watcher = None if self.progress is None else self._show
+        watcher = partial(self._watch, estimator.inversion.utilities.failures + MOST_FAILED_INVERSIONS)
         run = solve_model(
             model.root,
             options | self._own_options(),
@@ -126,7 +131,8 @@ class Optimiser:
             objective_scale=self.objective_scale,
             guess=guess,
         )
-        return self._outcome(run.point, run.status, "IPOPT", [run.history])
+        status = NO_INVERSE if run.status == STATUSES[5] else run.status
+        return self._outcome(run.point, status, "IPOPT", [run.history])
 
     def _outcome(self, point: Point, status: str, solver: str, histories: list[list[Iteration]]) -> Outcome:
         estimator = self.model.estimator
@@ -162,12 +168,14 @@ class Optimiser:
         outcome.converged, outcome.status = False, "stopped at a saddle point"
         return directions[:, 0] / directions[places[np.abs(directions[places, 0]).argmax()], 0]
 
-    def _show(self, iteration: Iteration) -> None:
-        assert self.progress is not None
-        self.progress.update(
-            f"Solve {self.solves}, iteration {iteration.number}: objective {iteration.objective:.8g}, "
-            f"infeasibility {iteration.infeasibility:.1e}"
-        )
+    def _watch(self, most_failures: int, iteration: Iteration) -> bool:
+        """Show progress, and stop a run that only beats against the edge of the shares' domain, which is slow."""
+        if self.progress is not None:
+            self.progress.update(
+                f"Solve {self.solves}, iteration {iteration.number}: objective {iteration.objective:.8g}, "
+                f"infeasibility {iteration.infeasibility:.1e}"
+            )
+        return bool(self.model.estimator.inversion.utilities.failures > most_failures)
 
     def _run_external(self) -> Outcome:
         root = self.model.root

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
 from mpecdemand.solver.ipopt import Iteration
 from mpecdemand.solver.optimality import Point
+from mpecdemand.solving.search.tally import Tally
 
 
 @dataclass
@@ -19,11 +19,12 @@ class Outcome:
     solver: str
     formulation: str
     curvature: float = np.nan
+    stopped_by_user: bool = False  # By a limit that the user set.
+    ran_off: bool = False
     conflict: str = ""  # Which restrictions cannot hold together.
     histories: list[list[Iteration]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    search_notes: list[str] = field(default_factory=list)
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    tally: Tally | None = None  # From the last search.
 
     @property
     def iterations(self) -> list[int]:
@@ -32,7 +33,5 @@ class Outcome:
     def after(self, earlier: "Outcome") -> "Outcome":
         """This outcome, with the record of the solves before it."""
         self.histories[:0], self.notes = earlier.histories, list(dict.fromkeys([*earlier.notes, *self.notes]))
-        if "minima" not in self.tables:
-            self.search_notes = earlier.search_notes
-        self.tables = earlier.tables | self.tables
+        self.tally = self.tally or earlier.tally
         return self

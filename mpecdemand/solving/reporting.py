@@ -21,6 +21,10 @@ from mpecdemand.solving.outcome import Outcome
 from mpecdemand.solving.restricted import Restricted
 
 SHARE_TOLERANCE = 1e-6
+NEGATIVE_WEIGHTS = (
+    " Some integration weights are negative, so at large spreads the predicted shares are no longer probabilities, and "
+    "the solver is drawn there. Use integration={'rule': 'sobol', 'size': 512}."
+)
 
 
 class Report:
@@ -30,7 +34,8 @@ class Report:
         estimator = model.estimator
         self.model, self.outcome, self.problem = model, outcome, estimator.problem
         self.names, self.values = self.problem.parameter_names, values_of(estimator.parameters)
-        self.details, self.tables = describe_model(self.problem), dict(outcome.tables)
+        self.details = describe_model(self.problem)
+        self.tables: dict[str, pd.DataFrame] = {}
         self.statistics: dict[str, float] = {}
         self.notes: list[str] = []
         self.cautions: list[str] = []
@@ -43,12 +48,16 @@ class Report:
         self.flags = {self.names[p]: flag for p, flag in self.restricted.flags.items()}
         self._residual = estimator.inversion.utilities.residual(self.values[self.problem.n_beta :], self.delta)
         self.converged = self._judge(failure)
-        self.notes += [*outcome.notes, *outcome.search_notes]
+        self.notes += outcome.notes
 
     def _judge(self, failure: str | None) -> bool:
         outcome = self.outcome
-        if not outcome.converged:
+        if not outcome.converged and failure:
+            self.warn(f"NOT CONVERGED: {failure}")
+        elif not outcome.converged:
             advice = "" if outcome.conflict else " Try more starts, other starting values, or bounds."
+            if not outcome.conflict and self.problem.population.has_negative_weights:
+                advice = NEGATIVE_WEIGHTS
             self.warn(f"NOT CONVERGED ({outcome.status}). These numbers are not estimates.{advice}")
             if outcome.conflict:
                 self.warn(outcome.conflict)
@@ -104,6 +113,10 @@ class Report:
         bounded = [f"{name} ({flag.split()[1]})" for name, flag in self.flags.items() if flag.endswith("bound")]
         counts = " + ".join(map(str, outcome.iterations[:8])) + (" + ..." if len(outcome.iterations) > 8 else "")
         curvature = "" if np.isnan(outcome.curvature) else f", least curvature {outcome.curvature:.2g}"
+        if outcome.tally is not None:
+            self.details["Search"] = outcome.tally.describe()
+            self.tables["minima"] = outcome.tally.table(self.names, int(active_objective(self.model.root).sense))
+            self.statistics["starts"] = outcome.tally.starts
         self.details |= {
             "Solver": f"{outcome.solver}, {outcome.formulation} formulation: {outcome.status}",
             "Iterations": counts or "not reported",

@@ -4,26 +4,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from mpecdemand.common.errors import InputError, listing, warn
-from mpecdemand.common.progress import Progress
-from mpecdemand.kernel.implicit import InversionError
+from mpecdemand.common.errors import warn
+from mpecdemand.common.progress import begin_quiet_spell
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.options import ModelOptions
-from mpecdemand.modeling.restrictions import name_in
-from mpecdemand.modeling.variables import values_of
+from mpecdemand.results.health import examined
 from mpecdemand.results.results import Results
 from mpecdemand.solver import plugin
 from mpecdemand.solver.suffixes import write_suffixes
-from mpecdemand.solving.conflicts import conflict
-from mpecdemand.solving.estimator import Estimator, LastSolve, Step
-from mpecdemand.solving.first_start import is_untouched, move_to_first_start
+from mpecdemand.solving.estimator import Estimator, Step
+from mpecdemand.solving.findings import coarse_integration, several_minima
+from mpecdemand.solving.integration import IntegrationCheck, check_integration
 from mpecdemand.solving.optimiser import Optimiser
-from mpecdemand.solving.outcome import Outcome
 from mpecdemand.solving.reporting import Report
-from mpecdemand.solving.search import search
+from mpecdemand.solving.steps import run_steps
+
+MOST_REFINEMENTS = 3
+STABLE = 0.25  # Standard errors.
 
 
 @dataclass(frozen=True)
@@ -70,69 +68,38 @@ def solution_of(
         solver, settings = None, dict(solver.options) | settings
     optimiser = Optimiser(model, settings, None if solver == plugin.NAME else solver)
     write_suffixes(root, None)
+    begin_quiet_spell()
     with block_threads():
-        step, outcome, failure = _run_steps(optimiser, options)
-        report = Report(model, outcome, failure)
-        results = estimator.results(report, step)
+        step, report, results, check = _solve_with_enough_nodes(optimiser, options)
     if results.converged:
-        write_suffixes(root, outcome.point)
+        write_suffixes(root, report.outcome.point)
     # A Pyomo model is full of cycles, so it may linger long after its last use.
     estimator.inversion.utilities.release()
     for caution in report.cautions:
         warn(caution)
-    return Solution(model, step, results)
+    found = {"coarse integration": coarse_integration(check), "several minima": several_minima(report, step)}
+    with block_threads():
+        return Solution(model, step, examined(results, found))
 
 
-def _run_steps(optimiser: Optimiser, options: ModelOptions) -> tuple[Step, Outcome, str | None]:
-    """The last step, how its solve ended, and why the steps as a whole failed, if they did."""
-    model, estimator = optimiser.model, optimiser.model.estimator
-    steps, last, failure = estimator.steps(model), estimator.last_solve, None
-    step, warm = next(steps), last is not None and last.converged
-    if last is not None and not last.converged and np.array_equal(last.end, values_of(estimator.parameters)):
-        model.move_to(last.start)  # A failed solve leaves the model somewhere useless.
-    elif not warm and is_untouched(model):
-        with Progress(options.progress) as optimiser.progress:
-            move_to_first_start(optimiser)
-    start = model.values()
-    try:
-        outcome = _run_step(optimiser, options, step, warm)
-        while outcome.converged:
-            try:
-                step = next(steps)
-            except StopIteration as end:
-                failure = end.value
-                break
-            outcome = _run_step(optimiser, options, step, warm=True).after(outcome)
-    except InversionError as error:
-        markets = listing(estimator.problem.table.markets.levels[error.markets])
-        raise InputError(
-            f"The shares of market {markets} cannot be matched at the model's current values. "
-            "Give the taste parameters smaller values or bounds."
-        ) from None
-    if not outcome.converged:
-        _explain_failure(model, outcome, start)
-    estimator.last_solve = LastSolve(start, values_of(estimator.parameters), outcome.converged)
-    return step, outcome, failure
-
-
-def _run_step(optimiser: Optimiser, options: ModelOptions, step: Step, warm: bool) -> Outcome:
-    minima, notes = None, list[str]()
-    if options.starts > 1 and step.new_criterion:
-        minima, notes = search(optimiser, options)
-    with Progress(options.progress) as optimiser.progress:
-        outcome = optimiser.run(warm or minima is not None)
-    if minima is not None:
-        outcome.tables["minima"], outcome.search_notes = minima, notes
-    return outcome
-
-
-def _explain_failure(model: OpenModel[Any], outcome: Outcome, start: np.ndarray) -> None:
-    if not model.try_refresh():
-        model.move_to(start)
-        model.estimator.refresh()
-    broken = [row if isinstance(row, str) else name_in(row, model.root) for row in outcome.point.program.broken]
-    reason = conflict(model, start) if outcome.point.violation > 1e-6 or broken else None
-    if broken and reason is None:
-        reason = f"The model is infeasible: {listing(broken)} cannot hold at the fixed values. Free a variable."
-    if reason:
-        outcome.status, outcome.conflict = "infeasible", reason
+def _solve_with_enough_nodes(
+    optimiser: Optimiser, options: ModelOptions
+) -> tuple[Step, Report, Results, IntegrationCheck | None]:
+    """A default rule is refined until a finer one would leave the estimates where they are."""
+    model, estimator, refined = optimiser.model, optimiser.model.estimator, []
+    for refinements in range(MOST_REFINEMENTS + 1):
+        step, outcome, failure = run_steps(optimiser, options)
+        report, problem = Report(model, outcome, failure), estimator.problem
+        results = estimator.results(report, step)
+        check = check_integration(results, report.values[problem.n_beta :], report.delta) if report.converged else None
+        unstable = outcome.ran_off or (check is not None and check.move > STABLE)
+        if not unstable or refinements == MOST_REFINEMENTS or options.search == 1 or not estimator.may_refine():
+            break
+        refined.append(problem.population.description)
+        estimator.integrate_by(problem.population.finer_rule())
+        if outcome.ran_off:
+            estimator.start(*model.limits)
+            estimator.last_solve = None
+    if refined:
+        results.details["Integration"] += f"; refined from {refined[0]}, which was too coarse"
+    return step, report, results, check

@@ -78,6 +78,9 @@ class Table:
         vars(table)["markets"] = Labels(markets.codes[table.order], markets.levels)
         return table
 
+    def __deepcopy__(self, memo: object) -> "Table":
+        return self
+
     def __len__(self) -> int:
         return len(self.order)
 

@@ -4,18 +4,22 @@ An interior-point method needs dozens of large factorisations to learn which of 
 learn it in the few parameters alone, so IPOPT starts with the right cubes and their multipliers.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
 from mpecdemand.estimators.bounds.inequalities import Inequalities
 from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.regression.rank import regress
+from mpecdemand.solving.search.scouts import Minimum, Scout
 
 MOST_STEPS = 100
-SETTLED, LONGEST_STEP, TOUCHING = 1e-8, 2.0, 1e-6  # In utility.
+SETTLED, HASTY, LONGEST_STEP, TOUCHING = 1e-8, 1e-5, 2.0, 1e-6  # In utility.
 
 
-class Descent:
+class Descent(Scout):
     """A point is the parameters followed by the effects. Those whose limits are equal stay where they are."""
 
     def __init__(
@@ -25,6 +29,23 @@ class Descent:
         self.lower, self.upper = limits
         self.x, self.n_beta = inequalities.means @ x, x.shape[1]
 
+    def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
+        inequalities, count = self.inequalities, len(self.units)
+        point = np.nan_to_num(start[: count + inequalities.effects.shape[1]])
+        self.utilities.forget()
+        try:
+            if (unknown := np.flatnonzero(np.isnan(start[: self.n_beta]))).size:
+                means = inequalities.means @ self.utilities(point[self.n_beta : count]) - self.x @ point[: self.n_beta]
+                columns, on_effects = inequalities.without_effects(
+                    np.column_stack([means, self.x[:, unknown]]), inequalities.weights
+                )
+                point[unknown] = regress(columns[:, 1:], columns[:, 0])
+                point[count:] = on_effects[:, 0] - on_effects[:, 1:] @ point[unknown]
+            point, settled = self.run(point)
+            return Minimum(float(inequalities.weights @ self.violations(point) ** 2), point) if settled else None
+        except (NumericalError, np.linalg.LinAlgError):
+            return None
+
     def violations(self, point: Array) -> Array:
         beta, theta, effects = np.split(point, [self.n_beta, len(self.units)])
         inequalities = self.inequalities
@@ -32,14 +53,17 @@ class Descent:
             inequalities.means @ self.utilities(theta) - self.x @ beta - inequalities.effects @ effects
         )
 
-    def run(self, point: Array) -> Array:
+    def run(self, point: Array) -> tuple[Array, bool]:
+        """Where the steps end, and whether they settled there."""
         count = len(self.units)
         point = np.append(point[:count].clip(self.lower, self.upper), point[count:])
         weights, violations = self.inequalities.weights, self.violations(point)
         for _ in range(MOST_STEPS):
             step, criterion = self._step(point, violations), weights @ violations**2
-            if np.abs(step / np.append(self.units, np.ones(len(step) - len(self.units)))).max() < SETTLED:
-                return point + step
+            if np.abs(step / np.append(self.units, np.ones(len(step) - len(self.units)))).max() < (
+                HASTY if self.utilities.hasty else SETTLED
+            ):
+                return point + step, True
             for _ in range(40):
                 try:
                     trial = self.violations(point + step)
@@ -49,9 +73,9 @@ class Descent:
                     pass
                 step /= 2
             else:
-                break
+                return point, True
             point, violations = point + step, trial
-        return point
+        return point, False
 
     def _step(self, point: Array, violations: Array) -> Array:
         inequalities, units, n_beta = self.inequalities, self.units, self.n_beta

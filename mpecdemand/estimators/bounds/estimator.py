@@ -27,6 +27,7 @@ from mpecdemand.estimators.bounds.inequalities import Inequalities, effect_dummi
 from mpecdemand.estimators.bounds.laplace import Laplace
 from mpecdemand.estimators.bounds.options import BoundsOptions
 from mpecdemand.estimators.bounds.results import IotaStep, bounds_results
+from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.expressions import Coefficients, linear_terms, objects, sum_of_squares
 from mpecdemand.modeling.open_model import OpenModel
@@ -136,13 +137,15 @@ class Bounds(Estimator):
         set_values([self.slacks[c] for c in loose], tight[loose])
         return bool(len(loose))
 
+    def scout(self, utilities: MeanUtilities, lower: Array, upper: Array) -> Descent:
+        return Descent(self.active_inequalities(), utilities, self.problem.x, self.problem.units, (lower, upper))
+
     def prepare(self, model: OpenModel[Any]) -> MultiplierGuess | None:
         """Start near the minimum of the bare criterion, where the model is no more than that."""
-        problem, bare = self.problem, all(r.parameter is not None for r in model.restrictions)
+        bare = all(restriction.parameter is not None for restriction in model.restrictions)
         if bare and model.has_own_objective and not model.users_boxes:
-            variables, utilities = [*self.parameters, *self.effects], self.inversion.utilities
-            descent = Descent(self.active_inequalities(), utilities, problem.x, problem.units, model.limits)
-            set_values(variables, descent.run(values_of(variables)))
+            variables = [*self.parameters, *self.effects]
+            set_values(variables, self.scout(self.inversion.utilities, *model.limits).run(values_of(variables))[0])
         self.refresh()
         return self._multipliers if bare and not model.changed_parts else None
 

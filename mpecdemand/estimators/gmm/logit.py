@@ -12,6 +12,7 @@ from mpecdemand.inference.weighting import GmmOptions, Inference, Rounds, descri
 from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.regression.rank import regress
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
+from mpecdemand.results.health import examined
 from mpecdemand.results.results import Results, RowValues, labelled
 
 
@@ -61,7 +62,7 @@ def logit(problem: Problem, options: LogitOptions) -> Results:
         warn(note)
     moments = targets - slopes @ values if weights is None else weights @ (targets - slopes @ values)
     delta = equation.log_odds - raw[:, problem.n_beta :] @ rho
-    return Results(
+    fit = Results(
         "logit",
         problem,
         *labelled(names, values, inference.cov, {}),
@@ -78,3 +79,4 @@ def logit(problem: Problem, options: LogitOptions) -> Results:
         statistics=inference.statistics,
         notes=[*problem.instruments.notes, *notes, *problems],
     )
+    return examined(fit)

@@ -23,15 +23,20 @@ from mpecdemand.estimators.gmm.results import GmmStep, gmm_results
 from mpecdemand.estimators.gmm.weights import Weights
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import Rounds, efficient_weights
+from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.expressions import sum_of_squares
+from mpecdemand.modeling.least_squares import WeightedStatistic
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.results.results import Results
 from mpecdemand.solving.estimator import Estimator, Steps
 from mpecdemand.solving.reporting import Report
+from mpecdemand.solving.search.trust_region import TrustRegion
 from mpecdemand.solving.solve import solve
+
+MOST_ROUNDS_FOR_A_ROOT = 4
 
 
 class Mpec(Estimator):
@@ -44,7 +49,7 @@ class Mpec(Estimator):
         super().__init__(problem, problem.shares, options)
         problem.require_instruments(self.least_free)
         shifters, model = options.optimal_instruments, self.model
-        self._expected = optimal.Expected.of(problem, shifters) if shifters else None
+        self._expected = optimal.expected_table(problem, shifters) if shifters else None
 
         self.demand_moments = DemandMoments(self)
         self.declare_demand(self.demand_moments.statistic, self.demand_moments.variables)
@@ -71,12 +76,17 @@ class Mpec(Estimator):
         settled = not rounds.exhausted
 
         if self._expected is not None:
-            again = Rounds(options.optimal_rounds or ("iterate" if options.steps == "iterate" else 1), problem.units)
+            limit = options.optimal_rounds or ("iterate" if options.steps == "iterate" else None)
+            again = Rounds(limit or MOST_ROUNDS_FOR_A_ROOT, problem.units)
             self.weights.use(plain)
             for count in again.each(lambda: values_of(self.parameters)):
-                free = np.less(*model.limits)
-                self.demand_moments.use(self._expected.basis(values_of(self.parameters), self.inversion.delta(), free))
+                values, free = values_of(self.parameters), np.less(*model.limits)
+                self.demand_moments.use(
+                    optimal.optimal_basis(problem, self._expected, values, self.inversion.delta(), free)
+                )
                 yield GmmStep(new_criterion=count == 1, count=rounds.count, optimal_round=count)
+                if limit is None and not optimal.lacks_root(model):
+                    break
             settled &= not again.exhausted
         return None if settled else "the iterated estimates did not settle. Give a number of steps."
 
@@ -90,6 +100,10 @@ class Mpec(Estimator):
     def instrument(self, columns: Array) -> Array:
         moments = self.demand_moments.statistic.push(columns[:, 0], columns)
         return self.weights.root @ moments if hasattr(self, "weights") else moments
+
+    def scout(self, utilities: MeanUtilities, lower: Array, upper: Array) -> TrustRegion:
+        criterion = WeightedStatistic(self.problem, utilities, self.demand_moments.statistic, self.weights.root)
+        return TrustRegion(criterion, self.problem, lower, upper)
 
     def step_data(self) -> list[Any]:
         return [self.weights.root.astype(np.float32), self.demand_moments.basis.sum(axis=0).astype(np.float32)]

@@ -1,7 +1,7 @@
 """Chamberlain's optimal instruments, approximated at xi = 0 as in section 3.1 of Vincent (2015)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
 from mpecdemand.formulas.generated import Generators
 from mpecdemand.kernel.markets import Markets
+from mpecdemand.modeling.open_model import OpenModel
+from mpecdemand.modeling.variables import values_of
 from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import basis_of, lengths
 from mpecdemand.tables.table import Table
 
+SOLVED = 1e-8
 SMALLEST_SPREAD = 1e-2  # At sigma = 0 the derivative vanishes. Near it, it has the direction of the variance's.
 
 
@@ -61,19 +64,9 @@ def optimal_basis(problem: Problem, expected: Table, values: Array, delta: Array
     return basis_of(problem.effects.absorb(raw), lengths(raw))
 
 
-@dataclass(frozen=True)
-class Expected:
-    """The products as they would be at xi = 0."""
-
-    problem: Problem
-    table: Table
-
-    @classmethod
-    def of(cls, problem: Problem, shifters: bool | str | Sequence[str]) -> "Expected":
-        return cls(problem, expected_table(problem, shifters))
-
-    def __deepcopy__(self, memo: object) -> "Expected":
-        return self
-
-    def basis(self, values: Array, delta: Array, free: np.ndarray) -> Array:
-        return optimal_basis(self.problem, self.table, values, delta, free)
+def lacks_root(model: OpenModel[Any]) -> bool:
+    """Whether the moments are unsolved, though no bound or restriction is in their way."""
+    estimator, (lower, upper) = model.estimator, model.limits
+    values, reach = values_of(estimator.parameters), 1e-5 * estimator.problem.units
+    held = (lower < upper) & ((values - lower < reach) | (upper - values < reach))
+    return bool(model.is_bare and not held.any() and estimator.criterion() > SOLVED)

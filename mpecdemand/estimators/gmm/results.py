@@ -6,6 +6,7 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.gmm.blocks import MomentBlock
+from mpecdemand.estimators.gmm.optimal import lacks_root
 from mpecdemand.estimators.gmm.options import MpecOptions
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import Inference, describe_weights
@@ -31,16 +32,24 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
         weights = np.linalg.qr(root[:, dropped], mode="complete")[0][:, len(dropped) :].T @ root
     directions, efficient = report.restricted.directions, step.weights is not None
     inference = Inference.of(problem, options, moments, slopes, directions, weights, efficient)
-    report.flag_unidentified(inference.unidentified)
     weighting, instruments = describe_weights(problem, options, step.count), describe_instruments(problem)
     if step.optimal_round:
         instruments = f"{len(slopes)} optimal ones ({step.optimal_round} round(s)), after {instruments}"
         weighting = f"none needed with optimal instruments; before them, {weighting}"
-        if report.converged and report.objective > 1e-8 and not report.flags and not report.restricted.binding:
-            report.notes.append("With optimal instruments the objective should be zero. This is only a local minimum.")
+    if step.optimal_round and report.converged and lacks_root(report.model):
+        report.flags |= {
+            report.names[p]: "no root" for p in inference.unidentified if report.names[p] not in report.flags
+        }
+        report.warn(
+            "No parameters solve the optimal instruments' moments, so this is only the nearest point, and has no valid "
+            f"standard errors. Set optimal_rounds={step.optimal_round + 2}, or use the fit without optimal instruments."
+        )
+    else:
+        report.flag_unidentified(inference.unidentified)
     errors = describe_errors(problem, options.se, options.small_sample)
     report.details |= {"Weighting": weighting, "Standard errors": errors, "Instruments": instruments}
-    report.statistics |= inference.statistics
+    if not step.optimal_round or any(r.is_equality and r.parameter is None for r in report.restricted.binding):
+        report.statistics |= inference.statistics  # Optimal instruments leave no moment to spare.
     report.notes += problem.instruments.notes
     rows = RowValues(problem.shares, moments.parts[0].residuals, report.delta, inference.influence)
     return report.results(inference.cov, rows)

@@ -26,8 +26,10 @@ from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.results import FactorStep, lsmd_results
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
 from mpecdemand.estimators.lsmd.stages import MOST_BRANCH_CHANGES, Stages
+from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.expressions import Coefficients, linear_sum
+from mpecdemand.modeling.least_squares import WeightedStatistic
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.variables import by_place, set_values, values_of
 from mpecdemand.problem.problem import Problem, require_problem
@@ -35,6 +37,7 @@ from mpecdemand.regression.rank import basis_of, lengths, regress, triangle
 from mpecdemand.results.results import Results
 from mpecdemand.solving.estimator import Estimator, Steps
 from mpecdemand.solving.reporting import Report
+from mpecdemand.solving.search.trust_region import TrustRegion
 from mpecdemand.solving.solve import solve
 
 START_ROUNDS = 10
@@ -111,6 +114,11 @@ class Lsmd(Estimator):
 
     def projected(self) -> Projected:
         return Projected.of(self.panel, self.stages.columns, self.design.names, self.spectrum())
+
+    def scout(self, utilities: MeanUtilities, lower: Array, upper: Array) -> TrustRegion:
+        weights = np.pad(self.weights.values, ((0, 0), (0, len(self.design.inner))))
+        criterion = WeightedStatistic(self.problem, utilities, self.stages.copy(), weights)
+        return TrustRegion(criterion, self.problem, lower, upper)
 
     def step_data(self) -> list[Any]:
         return [self.weights.values.astype(np.float32), self.design.outer]

@@ -1,5 +1,6 @@
 """Steps 1 and 3 of LS-MD as a statistic of the residual: gamma, then the exogenous terms' coefficients."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -33,6 +34,12 @@ class Stages(NonlinearStatistic):
         # From each regression's coefficients on the orthonormal basis to its outputs.
         self._readings = inverse[n_exogenous:], inverse[n_exogenous - n_beta : n_exogenous, :n_exogenous]
         self._xi: Array | None = None
+
+    def copy(self) -> "Stages":
+        """One that follows its own branches."""
+        other = copy.copy(self)
+        other.regressions = copy.copy(self.regressions[0]), copy.copy(self.regressions[1])
+        return other
 
     def forget(self) -> None:
         self._xi = None

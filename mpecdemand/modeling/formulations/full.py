@@ -79,6 +79,8 @@ class FullBox(DenseBox):
         return list(range(len(self.x)))
 
     def sparsity(self) -> tuple[list[Pattern], list[Pattern]]:
+        if self.equations.markets is not self.utilities.markets:  # The integration rule was refined.
+            self.equations = ShareEquations(self.utilities.markets)
         n, first = len(self.x), len(self.x) + self.n_beta
         n_theta, curved = self.n_parameters - self.n_beta, isinstance(self.statistic, NonlinearStatistic)
         self._shares = _joined(self.equations.jacobian_pattern, dense_pattern(n, n_theta, first))

@@ -9,8 +9,9 @@ from scipy.special import ndtr
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import NumericalError
 from mpecdemand.economics.demand import Effect
-from mpecdemand.kernel.blocks import Block
+from mpecdemand.kernel.blocks import Block, blocks_of
 from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.kernel.markets import Markets
 from mpecdemand.kernel.tape import Tape, Traced
 from mpecdemand.kernel.threads import map_blocks
 from mpecdemand.modeling.greybox import DenseBox
@@ -30,7 +31,7 @@ def in_small_blocks(blocks: list[Block], n_parameters: int) -> list[Block]:
 
 
 class QuantityBox(DenseBox):
-    """Entry e of `formula` on block b adds to output `targets[b][e]`, or to none where that is -1."""
+    """Entry e of `formula` on a block of `markets` adds to output `targets(block)[e]`, or to none where that is -1."""
 
     def __init__(
         self,
@@ -38,14 +39,15 @@ class QuantityBox(DenseBox):
         effect: Effect,
         prices: Array,
         formula: Callable[[View], Any],
-        blocks: list[Block],
-        targets: list[Indices],
+        markets: Indices,
+        targets: Callable[[Block], Indices],
+        n_outputs: int,
     ) -> None:
-        n_outputs = 1 + max(int(target.max()) for target in targets)
         super().__init__(len(effect.linear_places), utilities.markets.tastes.n_theta, n_outputs)
-        self.utilities, self.effect, self.prices = utilities, effect, prices
-        self.formula, self.blocks, self.targets = formula, blocks, targets
+        self.utilities, self.effect, self.prices, self.formula = utilities, effect, prices, formula
+        self._chosen, self._targets_of = markets, targets
         self._tapes: dict[int, tuple[Trace, Traced]] = {}
+        self._markets: Markets | None = None
 
     def _trace(self, b: int, differentiate: bool) -> tuple[Trace, Traced]:
         delta = self.utilities(self.theta)
@@ -79,6 +81,10 @@ class QuantityBox(DenseBox):
         for trace, _ in self._tapes.values():
             trace.tape.steps.clear()
         self._tapes = {}
+        if self._markets is not self.utilities.markets:  # At first, and when the integration rule is refined.
+            self._markets = self.utilities.markets
+            self.blocks = in_small_blocks(blocks_of(self._markets.blocks, self._chosen), self.n_parameters)
+            self.targets = [self._targets_of(block) for block in self.blocks]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_tapes": {}}

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from mpecdemand.modeling.declared import is_inside
 from mpecdemand.modeling.expressions import linear_sum, objects
 from mpecdemand.modeling.formulations.algebraic import Algebraic, single_markets
 from mpecdemand.modeling.open_model import estimator_of
-from mpecdemand.modeling.quantities.greyboxes import NormalTailBox, QuantityBox, in_small_blocks
+from mpecdemand.modeling.quantities.greyboxes import NormalTailBox, QuantityBox
 from mpecdemand.modeling.quantities.responses import View, marginal_utility
 from mpecdemand.modeling.statistic import LinearStatistic
 from mpecdemand.modeling.variables import row_keys, set_values, values_of
@@ -47,9 +48,7 @@ class Quantities:
     def mean_own_elasticity(self) -> Any:
         """The unweighted mean over all rows."""
         formula = _Scaled(View.own_elasticities, 1 / len(self._problem.table))
-        return self._add(
-            ("mean_own_elasticity",), None, self._markets(None), formula, lambda b: b.present[..., None] - 1
-        )
+        return self._add(("mean_own_elasticity",), None, self._markets(None), formula, _to_one)
 
     def elasticities(self, market: object) -> Any:
         """Indexed by (whose share, whose price)."""
@@ -132,17 +131,13 @@ class Quantities:
         markets, starts = self._markets(market), self._problem.table.starts
         first, keys = starts[markets[0]], row_keys(self._problem)[starts[markets[0]] : starts[markets[-1] + 1]]
         key = (name, None if market is None else int(markets[0]))
-        return self._add(key, keys, markets, formula, lambda b: np.where(b.present, b.rows - first, -1)[..., None])
+        return self._add(key, keys, markets, formula, partial(_by_row, first))
 
     def _by_pair(self, name: str, market: object, formula: Callable[[View], Any]) -> Any:
         markets, starts = market_codes(self._problem.table, [market]), self._problem.table.starts
         first = starts[markets[0]]
         products = [product for _, product in row_keys(self._problem)[first : starts[markets[0] + 1]]]
-
-        def targets(block: MarketBlock) -> Indices:
-            places, both = block.rows - first, block.present[:, :, None] & block.present[:, None]
-            return np.where(both, places[:, :, None] * len(products) + places[:, None], -1)
-
+        targets = partial(_by_pair, first, len(products))
         return self._add(
             (name, int(markets[0])), list(itertools.product(products, repeat=2)), markets, formula, targets
         )
@@ -167,8 +162,7 @@ class Quantities:
             return known
         block, inversion = self._new_block(key[0], index, key), estimator.inversion
         outputs, beta = list(block.value.values()), [estimator.parameters[k] for k in effect.linear_places]
-        blocks = in_small_blocks(self._demand.blocks_of(markets), len(beta) + len(inversion.theta))
-        box = QuantityBox(inversion.utilities, effect, prices, formula, blocks, [targets(b) for b in blocks])
+        box = QuantityBox(inversion.utilities, effect, prices, formula, markets, targets, len(outputs))
         if estimator.options.formulation != "algebraic":
             box.attach(block, [*beta, *inversion.theta], outputs)
         else:
@@ -207,6 +201,19 @@ class Quantities:
         self._estimator.refreshers.append(refresh)
         refresh()
         return block.value
+
+
+def _to_one(block: MarketBlock) -> Indices:
+    return block.present[..., None] - 1
+
+
+def _by_row(first: int, block: MarketBlock) -> Indices:
+    return np.where(block.present, block.rows - first, -1)[..., None]
+
+
+def _by_pair(first: int, count: int, block: MarketBlock) -> Indices:
+    places, both = block.rows - first, block.present[:, :, None] & block.present[:, None]
+    return np.where(both, places[:, :, None] * count + places[:, None], -1)
 
 
 def _define(block: Any, expressions: list[Any]) -> None:

@@ -1,0 +1,44 @@
+"""The same markets with far fewer consumers, which is enough to find one's way."""
+
+import numpy as np
+
+from mpecdemand.common.arrays import Array
+from mpecdemand.kernel.blocks import Consumers
+from mpecdemand.kernel.markets import Markets
+from mpecdemand.problem.problem import Problem
+
+FRACTION = 8
+WORTH_COARSENING = 300_000  # Products times consumers.
+
+
+def coarse_markets(problem: Problem, least: int) -> Markets | None:
+    """With an eighth of the consumers, but at least so many. None if that would save little."""
+    consumers, counts = problem.population.consumers, problem.population.counts
+    count = max(least, int(counts.max()) // FRACTION, 3 * len(consumers.variables))
+    if counts.min() < 2 * count or np.diff(problem.table.starts) @ counts < WORTH_COARSENING:
+        return None
+    return Markets(problem.table.starts, problem.random_x, _sample(consumers, count), problem.tastes, problem.nests)
+
+
+def _sample(consumers: Consumers, count: int) -> Consumers:
+    """Consumers drawn evenly by weight, then moved so that each market keeps its means and covariances."""
+    starts, first, owners = np.unique(consumers.starts, return_index=True, return_inverse=True)
+    variables, weights, counts = consumers.variables, consumers.weights, consumers.counts[first]
+    totals, reached = np.add.reduceat(weights, starts), np.append(0, np.cumsum(weights.clip(0)))
+    # The golden ratio spreads the picks without falling in step with a grid of nodes.
+    fractions = (np.arange(count) + (np.arange(count) * 0.6180339887 + 0.5) % 1) / count
+    targets = reached[starts, None] + (reached[starts + counts] - reached[starts])[:, None] * fractions
+    sample = variables[:, np.searchsorted(reached, targets) - 1].transpose(1, 0, 2)
+    means = (np.add.reduceat(variables * weights, starts, axis=1) / totals).T[..., None]
+    squares = np.stack([np.add.reduceat(variables * (row * weights), starts, axis=1) for row in variables]) / totals
+    covariances = squares.transpose(2, 0, 1) - means @ means.mT
+    sizes = np.sqrt(np.einsum("tvv->tv", squares.transpose(2, 0, 1)))[..., None] + 1e-300
+    centred = (sample - sample.mean(axis=2, keepdims=True)) / sizes
+    turn = _power(covariances / sizes / sizes.mT, 0.5) @ _power(centred @ centred.mT / count, -0.5)
+    moved = (means + sizes * (turn @ centred)).transpose(1, 0, 2).reshape(len(variables), -1)
+    return Consumers(moved, np.repeat(totals / count, count), owners * count, np.full(len(owners), count))
+
+
+def _power(matrices: Array, power: float) -> Array:
+    roots, vectors = np.linalg.eigh(matrices)
+    return vectors * np.where(roots > 1e-10, np.maximum(roots, 1e-10) ** power, 0)[:, None] @ vectors.mT

@@ -1,0 +1,1 @@
+"""Looking for the lowest minimum, as far as the evidence calls for."""

@@ -1,0 +1,157 @@
+"""The search in one step: decide how far to look, send the scouts, and solve from the best lead."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import NumericalError
+from mpecdemand.common.progress import Progress
+from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.kernel.markets import Markets
+from mpecdemand.modeling.identity import identity
+from mpecdemand.modeling.open_model import OpenModel
+from mpecdemand.modeling.options import ModelOptions
+from mpecdemand.problem.coarse import coarse_markets
+from mpecdemand.solving.optimiser import Optimiser
+from mpecdemand.solving.outcome import Outcome
+from mpecdemand.solving.search.explorer import Explorer
+from mpecdemand.solving.search.scouts import Minimum, Scout
+from mpecdemand.solving.search.solver_scout import SolverScout
+from mpecdemand.solving.search.starts import Starts
+from mpecdemand.solving.search.tally import Tally
+
+START_ITERATIONS = {"max_iter": 200}
+SHARP = 0.5  # A standard error, in utility.
+LEADS = 4  # How many minima of a simpler problem are followed up.
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Random starts at the least, the same if a sigma is at zero, starts at the most, and consumers in a market."""
+
+    least: int
+    with_zeros: int
+    most: int
+    consumers: int
+
+
+LIGHT, USUAL, BY_SOLVER = Effort(2, 12, 100, 25), Effort(6, 12, 100, 128), Effort(2, 4, 20, 0)
+
+
+class Search:
+    """`unit` is the rise in the criterion that counts as one in a chi-squared statistic, or NaN."""
+
+    def __init__(self, optimiser: Optimiser, options: ModelOptions, first: Outcome, start: Array, unit: float) -> None:
+        self.optimiser, self.options, self.first, self.unit = optimiser, options, first, unit
+        self.model, self.estimator = optimiser.model, optimiser.model.estimator
+        self.incumbent = Minimum(first.point.objective, self.model.values()) if first.converged else None
+        self.starts = Starts(self.model, start if self.incumbent is None else self.incumbent.point)
+
+    def run(self, seeds: list[Array]) -> tuple[Outcome, Tally | None]:
+        """The outcome at the lowest minimum, which the model then holds. `seeds` are an earlier step's minima."""
+        count, incumbent = self.options.search, self.incumbent
+        if not self.starts.tastes or (count == 1 and (incumbent is None or not self.starts.flips(incumbent.point))):
+            return self.first, None
+        exact = self._scout(self.estimator.problem.markets)
+        if exact is not None and self.model.is_bare:
+            tally = self._scouted(exact, seeds, incumbent)
+        else:
+            # Minima of the bare criterion are cheap to find, and are good starts for the user's model.
+            bare = None if exact is None or count != "auto" else self._scouted(exact, seeds, None)
+            unbeaten = (
+                bare and bare.basins and incumbent and not bare.is_lower(bare.minima[0].objective, incumbent.objective)
+            )
+            if bare is not None and unbeaten and self.model.has_own_objective and not self.model.changed_parts:
+                bare.basins = bare.basins[:1]  # The others may not meet the restrictions.
+                return self.first, bare
+            tally = self._solved([] if bare is None else [lead.point for lead in bare.minima[:LEADS]])
+        return self._solve_from_best(tally), None if count == 1 else tally
+
+    def _scout(self, markets: Markets) -> Scout | None:
+        utilities = MeanUtilities(markets, self.estimator.inversion.utilities.shares, hasty=True)
+        return self.estimator.scout(utilities, *self.model.limits)
+
+    def _explorer(self, scout: Scout, label: str) -> Explorer:
+        tally = Tally(1e-9 / self.estimator.criterion_scale)
+        return Explorer(scout, self.starts, tally, self.options, partial(_identity, self.model, label))
+
+    def _spend(self, explorer: Explorer, effort: Effort) -> None:
+        if (count := self.options.search) == "auto":
+            with Progress(self.options.progress) as progress:
+                explorer.explore(effort.least, effort.with_zeros, effort.most, progress)
+        else:
+            explorer.visit_random(int(count) - 1, spread=True)
+
+    def _scouted(self, exact: Scout, seeds: list[Array], incumbent: Minimum | None) -> Tally:
+        """Search on fewer consumers where that pays, and follow the best few minima up on all of them."""
+        automatic = self.options.search == "auto"
+        effort = LIGHT if automatic and incumbent is not None and self._is_sharp(incumbent) else USUAL
+        markets = coarse_markets(self.estimator.problem, effort.consumers) if automatic else None
+        explorer = self._explorer(
+            exact if markets is None else self._scout(markets) or exact, f"{effort} {not markets}"
+        )
+        if incumbent is not None and markets is None and automatic and not self.starts.flips(incumbent.point):
+            explorer.tally.add(incumbent)
+        else:
+            explorer.visit([self.starts.current])
+        explorer.visit(seeds if automatic else [])
+        self._spend(explorer, effort)
+        if markets is None:
+            return explorer.tally
+        rough, fine = explorer.tally, self._explorer(exact, "follow up")
+        for rank, basin in enumerate(rough.basins):
+            if basin.first_start == 1 and incumbent is not None and not self.starts.flips(incumbent.point):
+                fine.tally.add(incumbent, basin.times_reached, 1)
+            elif rank < LEADS:
+                fine.tally.add(fine.descend([basin.minimum.point])[0], basin.times_reached, basin.first_start)
+        fine.tally.starts, fine.tally.failures = rough.starts, rough.failures + fine.tally.failures
+        return fine.tally
+
+    def _is_sharp(self, incumbent: Minimum) -> bool:
+        """Whether the data pin every taste down and fit the model, as they do where no other minimum has been seen."""
+        scout = self.estimator.scout(self.estimator.inversion.utilities, *self.model.limits)
+        if np.isnan(self.unit) or (spreads := scout.spreads(incumbent.point)) is None:
+            return False
+        spare = max(self.estimator.n_moments - self.model.n_free, 0)
+        fits = incumbent.objective <= self.unit * (spare + 4 * np.sqrt(2 * spare)) + 1e-8
+        return bool(fits and spreads.max(initial=0) * np.sqrt(self.unit) < SHARP)
+
+    def _solved(self, leads: list[Array]) -> Tally:
+        """Every start is a solve of the whole model, on a copy."""
+        optimiser, options = self.optimiser, self.options
+        patient = "max_iter" in options.ipopt or options.hessian != "exact" or optimiser.solver
+        settings = ({} if patient else START_ITERATIONS) | dict(optimiser.ipopt)
+        own = Optimiser(self.model.clone(), settings, optimiser.solver, fall_back=False)
+        explorer, incumbent = self._explorer(SolverScout(own), "solver"), self.incumbent
+        if incumbent is not None and options.search == "auto" and not self.starts.flips(incumbent.point):
+            explorer.tally.add(incumbent)
+        else:
+            explorer.visit([self.starts.current])
+        explorer.visit(leads if leads[1:] or incumbent is None else [])
+        self._spend(explorer, BY_SOLVER)
+        return explorer.tally
+
+    def _solve_from_best(self, tally: Tally) -> Outcome:
+        ceiling = np.inf if self.incumbent is None else self.incumbent.objective
+        leads = [minimum for minimum in tally.minima[:LEADS] if tally.is_lower(minimum.objective, ceiling)]
+        if not leads:
+            return self.first
+        optimiser, last = replace(self.optimiser, fall_back=False), self.model.values()
+        for lead in leads:
+            outcome = optimiser.converge_from(lead.point, warm=True)
+            if outcome is not None and outcome.point.objective < ceiling:
+                return outcome.after(self.first)
+            tally.discard(lead)
+        # The first outcome can no longer be read from the model, so it is reached again.
+        self.model.move_to(last if self.incumbent is not None else self.starts.current)
+        try:
+            return self.optimiser.run(warm=self.incumbent is not None).after(self.first)
+        except NumericalError:
+            return self.first
+
+
+def _identity(model: OpenModel[Any], label: str) -> str:
+    return f"{identity(model)} {label}"
