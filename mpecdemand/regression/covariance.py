@@ -38,7 +38,7 @@ class Sensitivity:
         along = jacobian @ directions
         sizes = lengths(along)
         # A column of rounding errors must not be blown up to unit length.
-        sizes = np.maximum(sizes, 1e-6 * sizes.max(initial=1e-3))
+        sizes = np.maximum(sizes, 1e-3 * sizes.max(initial=1e-3))
         left, values, right = np.linalg.svd(along / sizes)
         rank = int((values > UNIDENTIFIED).sum())
         response = (directions / sizes) @ (right[:rank].T / values[:rank]) @ left[:, :rank].T

@@ -283,7 +283,7 @@ def test_many_starts_find_a_lower_minimum_and_tabulate_them():
         random="0 + prices",
         instruments="rival_hpwt + rival_mpd + rival_space",
     )
-    single, searched = md.mpec(problem, steps=1), md.mpec(problem, steps=1, starts=8, workers=1)
+    single, searched = md.mpec(problem, steps=1, starts=1), md.mpec(problem, steps=1, starts=8, workers=1)
     minima = searched.tables["minima"]
     assert searched.objective < single.objective - 1 and minima["times_reached"].sum() == 8
     assert minima["objective"].iloc[0] == pytest.approx(searched.objective)
