@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mpecdemand.common.errors import EstimationWarning as EstimationWarning
     from mpecdemand.common.errors import InputError as InputError
     from mpecdemand.common.errors import NumericalError as NumericalError
+    from mpecdemand.estimators.bounds.confidence import confidence_set as confidence_set
     from mpecdemand.estimators.bounds.estimator import bounds as bounds
     from mpecdemand.estimators.bounds.estimator import bounds_model as bounds_model
     from mpecdemand.estimators.frac import frac as frac
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from mpecdemand.experiments.refits import check_integration as check_integration
     from mpecdemand.experiments.refits import compare_zero_fixes as compare_zero_fixes
     from mpecdemand.experiments.refits import factor_table as factor_table
+    from mpecdemand.experiments.robust import robust_interval as robust_interval
     from mpecdemand.experiments.specification import specification_search as specification_search
     from mpecdemand.modeling.quantities.quantities import Quantities as Quantities
     from mpecdemand.parallel.studies import study as study
@@ -55,6 +57,8 @@ _HOMES = {
     "experiments.refits": ["check_integration", "compare_zero_fixes", "factor_table"],
     "experiments.distance": ["distance_test"],
     "experiments.profiles": ["profile", "profile_interval", "sweep"],
+    "experiments.robust": ["robust_interval"],
+    "estimators.bounds.confidence": ["confidence_set"],
     "experiments.specification": ["specification_search"],
     "modeling.quantities.quantities": ["Quantities"],
     "solving.solve": ["solve"],

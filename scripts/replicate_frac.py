@@ -1,8 +1,10 @@
 """FRAC's pseudo-true values beside Table 10 of Salanie and Wolak, its bias with and without the correction, and
-whether the corrected estimate is a better start for the MPEC.
+whether the corrected estimate is a better start for the MPEC. Also its tests' sizes and its elasticities.
 """
 
+import itertools
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,23 @@ TABLE_10 = {
         [-1.03, 1.57, 1.56, 0.400, -0.955, 0.290, 0.286, 0.399, 0.147],
         [0.035, 0.13, 0.12, 0.12, 0.044, 0.076, 0.057, 0.063, 0.032],
     ),
+}
+TESTS = {"mean": ["beta[x1]"], "variance": ["variance[x1]"], "both": ["beta[x1]", "variance[x1]"]}
+ERRORS: dict[str, Any] = {"robust": {}, "Cragg": {"weighting": "cragg"}, "clustered": {"se": "cluster"}}
+# How often the paper's tests accept at 5%, for each kind of error.
+TABLES_15_TO_20 = {
+    ("mean", "none"): (0.793, 0.765, 0.780),
+    ("mean", "two_step"): (0.819, 0.767, 0.809),
+    ("variance", "none"): (0.625, 0.618, 0.617),
+    ("variance", "two_step"): (0.688, 0.680, 0.679),
+    ("both", "none"): (0.578, 0.545, 0.565),
+    ("both", "two_step"): (0.642, 0.631, 0.617),
+}
+PRODUCTS = (5, 10, 15, 20, 25)
+ESTIMATORS: dict[str, Any] = {
+    "MPEC": partial(md.mpec, steps=1, starts=1),
+    "FRAC": md.frac,
+    "corrected": partial(md.frac, correction="two_step"),
 }
 CORRECTIONS = ("none", "two_step", "iterate", "bootstrap")
 
@@ -57,8 +76,50 @@ def corrected(seed: int) -> dict[str, Any]:
     return row
 
 
+def p_values(seed: int) -> dict[str, float]:
+    """x1 has no effect at all, as in section 7.4.5."""
+    design = md.simulate.dube_fox_su(draws=100, variances=(0.4, 0.4, 0.4, 0.2), rule="sobol", seed=seed)
+    truth = design.truth.where(~design.truth.index.str.contains("x1"), 0.0)
+    problem, row = md.simulate.custom(design.products, truth, xi="xi", **design.arguments).problem, {}
+    for correction, errors in itertools.product(CORRECTIONS[:2], ERRORS):
+        fit = md.frac(problem, correction=correction, negative_variances="keep", **ERRORS[errors])
+        row |= {f"{test} {correction} {errors}": fit.wald_test(*names).pvalue for test, names in TESTS.items()}
+    return row
+
+
+def show_sizes(table: Any) -> None:
+    rows = [
+        {"zero": test, "correction": correction}
+        | {
+            errors: f"{(table[f'{test} {correction} {errors}'] < 0.05).mean():.0%} ({1 - printed:.0%})"
+            for errors, printed in zip(ERRORS, accepted, strict=True)
+        }
+        for (test, correction), accepted in TABLES_15_TO_20.items()
+    ]
+    print_table("Rejections of a true hypothesis at 5%: ours (the paper's)", rows)
+
+
+def elasticity_errors(seed: int) -> dict[str, float]:
+    design = md.simulate.dube_fox_su(draws=100, variances=(0.4, 0.4, 0.4, 0.2), rule="sobol", seed=seed)
+    known = md.mpec(design.problem, steps=1, bounds={name: [v, v] for name, v in design.truth.items()})
+    row = {}
+    for label, estimate in ESTIMATORS.items():
+        gaps = known.own_elasticities() - estimate(design.problem).own_elasticities()
+        row |= {f"{label} {j}": gaps[design.products["product_ids"] == j - 1].mean() for j in PRODUCTS}
+    return row
+
+
 def main() -> None:
-    arguments = study_arguments(__doc__, 100, ["table10", "corrections"])
+    arguments = study_arguments(__doc__, 100, ["table10", "corrections", "sizes", "elasticities"])
+    if "sizes" in arguments.parts:
+        show_sizes(run_study(p_values, [{}], arguments))
+    if "elasticities" in arguments.parts:
+        table = run_study(elasticity_errors, [{}], arguments)
+        rows = [
+            {"product": j} | {e: f"{table[f'{e} {j}'].mean():.3f} ({table[f'{e} {j}'].std():.3f})" for e in ESTIMATORS}
+            for j in PRODUCTS
+        ]
+        print_table("Mean own elasticity, true less estimated (standard deviation)", rows)
     if "corrections" in arguments.parts:
         table = run_study(corrected, [{}], arguments)
         rows = [

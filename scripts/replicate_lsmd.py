@@ -31,6 +31,11 @@ PAPER = {
         [0.0831, 0.0852, 0.0166, 0.1325, 0.1313, 0.0167],
     ),
 }
+MAKES = ["BK", "CD", "LC", "TY", "VW", "NI", "HD", "SB", "REST"]  # Those that the paper does not split by size.
+ELASTICITIES = {
+    "b": [-34.47, -6.97, -23.81, -30.16, -27.86, -33.74, -31.39, -27.60, -25.42],
+    "c": [-16.54, -7.85, -8.59, -13.58, -12.28, -15.22, -13.83, -12.00, -17.59],
+}
 CAR_NAMES = ["beta[prices]", "beta[hpwt]", "beta[mpd]", "beta[space]", "sigma[prices]", "beta[const]"]
 CARS = {
     ("a", "corrected"): [-4.109, 0.368, 0.088, 5.448, 2.092, 3.758],
@@ -116,6 +121,12 @@ def show_cars() -> None:
             ours = car_fit(letter, weighting).tables["estimates"][kind][CAR_NAMES]
             rows.append({"specification": "", "source": f"ours, {weighting}" if letter in "ab" else "ours", **ours})
     print_table("Tables 3 and 4", rows)
+    rows = [{"make": make} for make in MAKES]
+    for letter, printed in ELASTICITIES.items():
+        own = np.diag(table := car_fit(letter, "printed").elasticities(1988))
+        for row, paper in zip(rows, printed, strict=True):
+            row[letter.upper()] = f"{own[table.index.get_loc(row['make'])]:.1f} ({paper:.1f})"
+    print_table("Own elasticities in 1988: ours (Tables 6 and 7)", rows)
 
 
 def main() -> None:

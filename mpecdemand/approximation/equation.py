@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,22 @@ class Equation:
             terms.append(Term(name, regressor))
         return terms
 
+    def demographic_terms(self, free: Collection[Pair], rho: Values | None) -> list[Term]:
+        """The covariances of tastes that demographics cause within a market. A free parameter stands for its mean."""
+        problem, population, tastes, terms = self.problem, self.problem.population, self.problem.tastes, []
+        entries = zip(problem.parameters[problem.n_beta :], tastes.characteristic, tastes.variable, strict=False)
+        slopes = [
+            (p.name, k, population.demographics[v - population.n_nodes]) for p, k, v in entries if p.family == "pi"
+        ]
+        for (first, m, a), (second, n, b) in itertools.combinations_with_replacement(slopes, 2):
+            pair, means = (max(m, n), min(m, n)), population.market_means
+            within = means(a * b) - means(a) * means(b)
+            within -= within.mean() * (pair in free)
+            factor = within[problem.table.markets.codes] * (2 if m == n and first != second else 1)
+            for term in self.variance_terms([pair], rho) if np.abs(within).max() > 1e-12 * np.abs(a * b).max() else []:
+                terms.append(Term(first, term.regressor * factor, partial(_explained, term, first, second)))
+        return terms
+
     def third_moment_terms(self) -> list[Term]:
         return [Term(f"third_moment[{name}]", self.expansion.third_order(x)) for name, x in self._random_columns()]
 
@@ -116,6 +133,10 @@ class Equation:
 
 def stack(terms: list[Term]) -> Array:
     return np.array([term.regressor for term in terms]).T
+
+
+def _explained(term: Term, first: str, second: str, values: Values) -> Any:
+    return term.coefficient({**values, term.name: values[first] * values[second]})
 
 
 def _nested(moment: str, rho: str) -> Callable[[Values], Any]:

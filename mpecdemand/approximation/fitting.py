@@ -14,6 +14,7 @@ from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import regress, triangle
 
 TINY = 1e-30
+DROPPED = "dropped as negative"
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,12 @@ class Fit:
     values: dict[str, float]
     flags: dict[str, str]
     converged: bool = True
+
+
+def term_slopes(terms: list[Term], values: Mapping[str, float], names: list[str]) -> Array:
+    """The derivative of each term's coefficient in each parameter, by complex steps."""
+    stepped = [{**values, name: values[name] + TINY * 1j} for name in names]
+    return np.array([[term.coefficient(point) for point in stepped] for term in terms]).imag / TINY
 
 
 class Fitter:
@@ -44,14 +51,12 @@ class Fitter:
         return np.array([term.coefficient(values) for term in self.terms])
 
     def slopes(self, values: Mapping[str, float]) -> Array:
-        """The derivative of each term's coefficient in each parameter, by complex steps."""
-        stepped = [self.coefficients({**values, name: values[name] + TINY * 1j}) for name in self.names]
-        return np.array(stepped).imag.T / TINY
+        return term_slopes(self.terms, values, self.names)
 
     def unrestricted(self, moments: Array, targets: Array, zero: Collection[str] = ()) -> Fit:
         """`moments` are the regressors' and `targets` the dependent variable's."""
         known = self.known | dict.fromkeys(zero, 0.0)
-        flags = dict.fromkeys(self.known, "fixed") | dict.fromkeys(zero, "dropped as negative")
+        flags = dict.fromkeys(self.known, "fixed") | dict.fromkeys(zero, DROPPED)
         held, plain = np.array([name in known for name in self.names]), moments[:, self._plain]
         values = np.array([known.get(name, 0.0) for name in self.names])
         values[~held] = regress(plain[:, ~held], targets - plain @ values)
@@ -107,8 +112,7 @@ class Fitter:
     def _program(self, moments: Array, targets: Array, start: Fit) -> Fit:
         from pyomo.core import ConcreteModel, Objective, Suffix, Var, quicksum
 
-        from mpecdemand.solver.ipopt import run_ipopt
-        from mpecdemand.solver.program import Program
+        from mpecdemand.solver.ipopt import solve_model
 
         model = ConcreteModel("frac")
         model.scaling_factor = Suffix(direction=Suffix.LOCAL)
@@ -121,12 +125,12 @@ class Fitter:
                 parameter[name].set_value(min(max(start.values[name], 0.02), 0.9))
                 parameter[name].bounds = (0, LARGEST_RHO)
         compressed = triangle(np.column_stack([moments, targets]))
-        coefficients = [term.coefficient(parameter) for term in self.terms]
+        coefficients = [term.coefficient(dict(parameter.items())) for term in self.terms]
         gaps = [
             row[-1] - quicksum(w * c for w, c in zip(row, coefficients, strict=False)) for row in compressed.tolist()
         ]
         model.distance = Objective(expr=quicksum(gap**2 for gap in gaps))
-        point = run_ipopt(Program(model), {"mu_init": 1e-4}).point
+        point = solve_model(model, {"mu_init": 1e-4}).point
         flags = dict(start.flags)
         places = {name: point.program.place(parameter[name]) for name in self.names}
         flags |= {name: "at a bound" for name, place in places.items() if place >= 0 and point.at_bound[place]}

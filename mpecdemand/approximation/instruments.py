@@ -8,6 +8,7 @@ from mpecdemand import formulas
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
 from mpecdemand.common.limits import require_memory
+from mpecdemand.inference.moments import Moments
 from mpecdemand.problem.balance import balanced_rows
 from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import basis_of, lengths
@@ -24,10 +25,25 @@ def three_stage_basis(problem: Problem, basis: Array, x: Array, residuals: Array
             f"3SLS estimates a covariance between {rows.shape[0]} products, so it needs far more markets than that, "
             f"not {rows.shape[1]}. Use weighting='2sls' or 'cragg'."
         )
-    precision = np.linalg.pinv(residuals[rows] @ residuals[rows].T, rtol=1e-10, hermitian=True)
-    weighted = np.empty_like(x)
-    weighted[rows] = np.tensordot(precision, (basis @ (basis.T @ x))[rows], axes=1)
-    return basis_of(problem.effects.absorb(weighted), lengths(weighted))
+    roots, vectors = np.linalg.eigh(residuals[rows] @ residuals[rows].T)
+    varies, fitted = roots > 1e-10 * roots[-1], basis @ (basis.T @ x)
+    precision, exact = vectors[:, varies] / roots[varies] @ vectors[:, varies].T * roots[-1], vectors[:, ~varies]
+    # With market dummies the residuals sum to zero in each market, and the fits' sums there stay as instruments.
+    columns = np.empty((2, *x.shape))
+    for own, matrix in zip(columns, (exact @ exact.T, precision), strict=True):
+        own[rows] = np.tensordot(matrix, fitted[rows], axes=1)
+    return basis_of(problem.effects.absorb(np.hstack(list(columns))), np.tile(100 * lengths(fitted), 2))
+
+
+def three_stage_spread(problem: Problem, basis: Array, residuals: Array, se: str) -> Array | None:
+    """The moments' covariance, with products correlated within a market as the weights assume. Clusters allow that."""
+    if se == "robust":
+        return Moments.of(basis, residuals).covariance("cluster", problem.table.markets.codes)
+    if se != "unadjusted":
+        return None
+    rows = balanced_rows(problem, "3SLS")
+    between = residuals[rows] @ residuals[rows].T / rows.shape[1]
+    return np.tensordot(basis[rows], np.tensordot(between, basis[rows], axes=1), axes=([0, 1], [0, 1]))
 
 
 def flexible_basis(problem: Problem, x: Array, variables: bool | str | Sequence[str], seed: int) -> Array:

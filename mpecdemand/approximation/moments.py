@@ -35,7 +35,11 @@ def match_moments(problem: Problem, moments: Mapping[str, float], as_start: bool
     divisors = np.where(lognormal, means * tastes.signs, 1.0)
     covariance = covariance_matrix(problem, moments)
     if not as_start:
-        covariance -= _demographic_covariance(problem, moments)[:count, :count]
+        # Where no covariance was estimated, that of the random part is zero, whatever demographics add.
+        free = covariance_matrix(problem, dict.fromkeys(moments.keys(), 1.0))
+        covariance -= _demographic_covariance(problem, moments)[:count, :count] * free
+        levels = _mean_coefficients(problem, moments) * tastes.signs
+        divisors = np.where(levels > 0, levels * tastes.signs, divisors)
     covariance /= np.outer(divisors, divisors)[:count, :count]
     both = np.outer(lognormal, lognormal)[:count, :count]
     covariance[both] = np.log1p(covariance[both].clip(-0.5, np.expm1(LARGEST_LOG_VARIANCE) if as_start else None))
@@ -45,21 +49,23 @@ def match_moments(problem: Problem, moments: Mapping[str, float], as_start: bool
     theta = values[problem.n_beta :]
     families = [parameter.family for parameter in problem.parameters[problem.n_beta :]]
     for p, (family, k, v) in enumerate(zip(families, tastes.characteristic, tastes.variable, strict=False)):
-        theta[p] = lower[k, v] if family == "sigma" else theta[p] / divisors[k]
+        theta[p] = lower[k, v] if family == "sigma" else theta[p] / (means[k] * tastes.signs[k] or 1)
     for p in (p for p, family in enumerate(families) if family == "mu"):
-        theta[p] = _location(problem, moments, theta, tastes.characteristic[p], means, lower)
+        theta[p] = _location(problem, moments, theta, tastes.characteristic[p], means, lower, as_start)
     return values
 
 
 def _location(
-    problem: Problem, moments: Mapping[str, float], theta: Array, k: int, means: Array, lower: Array
+    problem: Problem, moments: Mapping[str, float], theta: Array, k: int, means: Array, lower: Array, as_start: bool
 ) -> float:
     """mu, for a lognormal coefficient. Its demographic slopes are rescaled, in place, to the average consumer."""
     tastes, population = problem.tastes, problem.population
     own = [p for p, parameter in enumerate(problem.parameters[problem.n_beta :]) if parameter.family == "pi"]
     own = [p for p in own if tastes.characteristic[p] == k]
     demographics = population.demographics[tastes.variable[own] - population.n_nodes]
-    averages = demographics.mean(axis=1)
+    averages = (
+        demographics.mean(axis=1) if as_start else np.array([population.market_means(d).mean() for d in demographics])
+    )
     level = moments.get(f"beta[{problem.taste_model.columns[k].name}]", 0.0) * tastes.signs[k]
     level += means[k] * theta[own] @ averages
     level = level if level > 0 else means[k]
@@ -67,7 +73,25 @@ def _location(
     spread = theta[own] @ (demographics - averages[:, None])
     theta[own] /= max(1.0, float(spread.std()))
     variance = lower[k] @ lower[k] if k < len(lower) else 0.0
-    return float(np.log(level) - theta[own] @ averages - variance / 2)
+    lift = (
+        theta[own] @ averages if as_start else np.log(population.market_means(np.exp(theta[own] @ demographics)).mean())
+    )
+    return float(np.log(level) - lift - variance / 2)
+
+
+def _mean_coefficients(problem: Problem, moments: Mapping[str, float]) -> Array:
+    """Each random coefficient's mean over all consumers."""
+    population, model = problem.population, problem.taste_model
+    averages = list(
+        zip(model.demographics, (population.market_means(d).mean() for d in population.demographics), strict=False)
+    )
+    return np.array(
+        [
+            moments.get(f"beta[{c.name}]", 0.0)
+            + sum(moments.get(f"pi[{c.name},{d.name}]", 0.0) * a for d, a in averages)
+            for c in model.columns
+        ]
+    )
 
 
 def _demographic_covariance(problem: Problem, moments: Mapping[str, float]) -> Array:

@@ -30,7 +30,8 @@ class FracOptions(Workers, ErrorOptions):
     kurtosis
         A known kurtosis for the fourth order, such as 3. By default the fourth moments are free.
     correction
-        "none", or "two_step", "iterate" or "bootstrap" to correct the approximation with the exact shares.
+        "none", or "two_step", "iterate" or "bootstrap" to correct the approximation with the exact shares, or
+        "asymptotic" to correct it with the fourth-order terms.
     replications
         The number of replications for the bootstrap correction.
     seed
@@ -57,19 +58,28 @@ class FracOptions(Workers, ErrorOptions):
         super().__post_init__()
         require_choice("weighting", self.weighting, ("2sls", "3sls", "cragg"))
         require_choice("negative_variances", self.negative_variances, ("drop", "keep"))
-        require_choice("correction", self.correction, ("none", "two_step", "iterate", "bootstrap"))
+        require_choice("correction", self.correction, ("none", "two_step", "iterate", "bootstrap", "asymptotic"))
         require_flag("third_moments", self.third_moments)
         require_flag("fourth_order", self.fourth_order)
         require_count("replications", self.replications, 2)
         require_count("seed", self.seed, 0)
         if self.kurtosis is not None and not (
-            self.fourth_order and isinstance(self.kurtosis, int | float) and self.kurtosis >= 1
+            (self.fourth_order or self.correction == "asymptotic")
+            and isinstance(self.kurtosis, int | float)
+            and self.kurtosis >= 1
         ):
-            raise InputError("kurtosis goes with fourth_order, and is a number of at least 1 (3 for normal tastes).")
+            raise InputError(
+                "kurtosis goes with fourth_order or the asymptotic correction, "
+                "and is a number of at least 1 (3 for normal tastes)."
+            )
         if self.higher_order and self.correction != "none":
             raise InputError(
                 "A correction assumes the problem's distribution of tastes, which fixes its higher moments. Choose one."
             )
+
+    @property
+    def cragg_kind(self) -> str:
+        return "cluster" if self.kind == "cluster" else "robust"
 
     @property
     def higher_order(self) -> bool:
@@ -89,7 +99,11 @@ class FracOptions(Workers, ErrorOptions):
                     raise InputError(f"'{name}' is not a term of random. {suggestion(name, [c.name for c in columns])}")
                 chosen.add(frozenset(places))
             pairs = [(m, n) for m, n in pairs if m == n or frozenset((m, n)) in chosen]
-        if self.higher_order and (problem.nests is not None or any(m != n for m, n in pairs)):
+        if self.correction == "asymptotic" and problem.tastes.signs.any():
+            raise InputError("The asymptotic correction is for symmetric tastes. Use correction='iterate'.")
+        if (self.higher_order or self.correction == "asymptotic") and (
+            problem.nests is not None or any(m != n for m, n in pairs)
+        ):
             raise InputError(
                 "The third- and fourth-order terms are for independent tastes without nests. Leave them out."
             )

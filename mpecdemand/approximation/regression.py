@@ -32,9 +32,8 @@ class Regression:
         self.problem, self.shares = problem, shares
         equation, pairs = Equation(problem, shares), options.pairs(problem)
         known = options.known_rho(equation.rho_names)
-        terms = equation.mean_terms() + equation.variance_terms(
-            pairs, known if len(known) == len(equation.rho_names) else None
-        )
+        rho = known if len(known) == len(equation.rho_names) else None
+        terms = equation.mean_terms() + equation.variance_terms(pairs, rho) + equation.demographic_terms(pairs, rho)
         terms += equation.third_moment_terms() if options.third_moments else []
         terms += equation.fourth_order_terms(options.kurtosis) if options.fourth_order else []
         terms.sort(key=lambda term: FAMILIES.index(term.name.partition("[")[0]))
@@ -51,7 +50,7 @@ class Regression:
             residuals = self.residuals(first.y, first.raw)
             if options.weighting == "cragg":
                 self.weights = efficient_weights(
-                    problem, Moments.of(self.basis, residuals), "cluster" if options.se == "cluster" else "robust"
+                    problem, Moments.of(self.basis, residuals, problem.instruments.n_included), options.cragg_kind
                 )
             else:
                 free = [name not in known for name in fitter.names]
@@ -86,3 +85,7 @@ class Regression:
 
     def values(self, fit: Fit) -> Array:
         return np.array([fit.values[name] for name in self.fitter.names])
+
+    def moving(self, fit: Fit) -> Array:
+        """Which parameters were estimated freely."""
+        return np.array([fit.flags.get(name, "held semidefinite") == "held semidefinite" for name in self.fitter.names])

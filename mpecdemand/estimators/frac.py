@@ -4,18 +4,23 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.approximation import corrections
+from mpecdemand.approximation.errors import frac_inference
 from mpecdemand.approximation.options import FracOptions
 from mpecdemand.approximation.regression import Regression
 from mpecdemand.common.errors import listing, warn
 from mpecdemand.common.options import recorded, with_options
-from mpecdemand.inference.moments import Moments
-from mpecdemand.inference.weighting import Inference
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
 from mpecdemand.results.health import examined
 from mpecdemand.results.results import Results, RowValues, labelled
 
+PSEUDO_TRUE = {
+    True: "The intervals are for FRAC's pseudo-true values, which understate large variances. For the true values, use "
+    "correction='iterate' or mpec.",
+    False: "One correction leaves some of FRAC's bias, which the intervals do not allow for. correction='iterate' "
+    "removes it.",
+}
 WEIGHTINGS = {"2sls": "2SLS", "3sls": "3SLS across products", "cragg": "Cragg's GLS"}
 
 
@@ -36,26 +41,35 @@ def frac(problem: Problem, options: FracOptions) -> Results:
 
 def _estimate(problem: Problem, options: FracOptions) -> Results:
     regression = Regression(problem, problem.shares, options)
-    fitter, names = regression.fitter, regression.fitter.names
+    names = regression.fitter.names
     estimate = plain = regression.estimate(regression.log_odds)
-    notes, correction, settled = list(problem.instruments.notes), "none", True
-    if options.correction == "bootstrap":
-        estimate, failures = corrections.bootstrap(regression, plain, options)
-        correction = f"parametric bootstrap: {options.replications} replications, {failures} failed"
-    elif options.correction != "none":
-        estimate, rounds = corrections.two_step(regression, plain, options.correction == "iterate")
+    notes, correction, settled = list(problem.instruments.notes), options.correction, True
+    draws = better_slopes = None
+    if correction == "bootstrap":
+        estimate, draws = corrections.bootstrap(regression, plain, options)
+        correction = (
+            f"parametric bootstrap: {options.replications} replications, {options.replications - len(draws)} failed"
+        )
+    elif correction == "asymptotic":
+        estimate, better_slopes = corrections.asymptotic(regression, plain, options.kurtosis or 3.0)
+    elif correction != "none":
+        estimate, rounds = (corrections.iterated if correction == "iterate" else corrections.two_step)(
+            regression, plain
+        )
         correction, settled = f"two-step, {rounds.count - 1} round(s)", not rounds.exhausted
     fit = estimate.admissible if options.negative_variances == "drop" else estimate.raw
     residuals, values = regression.residuals(estimate.y, fit), regression.values(fit)
-    slopes = -(regression.basis.T @ regression.x) @ fitter.slopes(fit.values)
-    moving = [name not in fit.flags or fit.flags[name] == "held semidefinite" for name in names]
-    directions = np.diag(fitter.units)[:, moving]
-    inference = Inference.of(
-        problem, options, Moments.of(regression.basis, residuals), slopes, directions, regression.weights
-    )
+    if options.correction != "none" and better_slopes is None:
+        better_slopes = corrections.exact_slopes(regression, estimate.admissible)
+    inference, deviations = frac_inference(regression, options, fit, residuals, better_slopes, draws)
     flags = {names[p]: "not identified" for p in inference.unidentified} | fit.flags
 
-    tables = {}
+    tables = {} if deviations is None else {"bootstrap": pd.DataFrame(values + deviations, columns=names)}
+    if problem.tastes.n_tastes and options.correction != "iterate":
+        notes.append(PSEUDO_TRUE[options.correction == "none"])
+    if inference.caution:
+        notes.append(inference.caution)
+        warn(inference.caution)
     if options.correction != "none":
         tables["uncorrected"] = pd.DataFrame({"estimate": regression.values(plain.admissible)}, names)
     if estimate.admissible is not estimate.raw:
@@ -84,7 +98,9 @@ def _estimate(problem: Problem, options: FracOptions) -> Results:
         else "second order",
         "Correction": correction,
         "Weighting": WEIGHTINGS[options.weighting],
-        "Standard errors": describe_errors(problem, options.se, options.small_sample),
+        "Standard errors": describe_errors(problem, options.se, options.small_sample)
+        + (", and to correlation within markets" if options.weighting == "3sls" and options.kind != "cluster" else "")
+        + ("" if deviations is None else ", from the bootstrap's draws"),
         "Instruments": f"kernel predictions from {instruments}" if options.optimal_instruments else instruments,
     }
     return Results(

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpecdemand.common.errors import InputError, NumericalError, silenced, suggestion
 from mpecdemand.experiments.baseline import solved_copy
+from mpecdemand.experiments.calibration import Calibration, tied_caveat
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.restrictions import Restriction, lifted
@@ -20,7 +21,8 @@ from mpecdemand.solving.solve import solution_of
 def distance_test(model: Any, restrictions: Collection[str] | None = None) -> ChiSquaredTest:
     """Test the model's constraints, bounds and fixed variables by the rise in the criterion that they cause.
 
-    Both fits use the free fit's weights. `restrictions` names the constraints or variables to test; by default all.
+    Both fits use the free fit's weights, and the rise is judged under the covariance that `se` names.
+    `restrictions` names the constraints or variables to test; by default all.
     """
     copy = solved_copy(model)[0].model
     root, estimator, restricted, tested = copy.root, copy.estimator, copy.values(), _chosen(copy, restrictions)
@@ -31,24 +33,26 @@ def distance_test(model: Any, restrictions: Collection[str] | None = None) -> Ch
                 raise InputError("Without the restrictions there are too few instruments. Name fewer restrictions.")
             estimator.start(*free.limits)
             solution = solution_of(root)
-            (unit, note), least = (
-                solution.chi_squared_unit(),
-                estimator.criterion() if solution.results.converged else np.inf,
-            )
+            calibration, least = Calibration(solution), estimator.criterion() if solution.results.converged else np.inf
             # FRAC's start may lead to a worse minimum than the restricted fit does.
             if Optimiser(free).converge_from(restricted) is not None:
                 least = min(least, estimator.criterion())
         outcome = Optimiser(held := OpenModel[Any](root)).converge_from(restricted)
         if outcome is None or not np.isfinite(least):
             raise NumericalError("The free or the restricted fit did not converge, so there is no test.")
-        rise, (df, one_sided) = max(estimator.criterion() - least, 0.0), _count(Restricted(held, outcome.point), tested)
+        rise, (df, one_sided) = (
+            max(estimator.criterion() - least, 0.0),
+            _count(binding := Restricted(held, outcome.point), tested),
+        )
+        unit = calibration.unit(binding.directions if df > 1 else None)
+    note = f"{calibration.caveat} {tied_caveat(held, [restriction.body for restriction in tested])}".strip()
     if np.isnan(unit):
         return ChiSquaredTest("Rise in the criterion", rise, df, np.nan, note)
     if not df:
         return ChiSquaredTest("Distance-metric test", 0.0, 0, 1.0, "No restriction binds.")
     if one_sided:
         note = f"A restriction is an inequality or lies on a bound, so the p-value is only approximate. {note}".strip()
-    return ChiSquaredTest.of("Distance-metric test", rise / unit, df, note)
+    return calibration.test("Distance-metric test", rise / unit, df, note)
 
 
 def _chosen(model: OpenModel[Any], names: Collection[str] | None) -> list[Restriction]:

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pyomo.core import Constraint, value
-from scipy.special import chdtri
 
 from mpecdemand.common.errors import InputError, listing, silenced, warn
 from mpecdemand.experiments.baseline import solved_copy
+from mpecdemand.experiments.calibration import Calibration, tied_caveat
+from mpecdemand.experiments.extremes import Extremes
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.estimator import EstimatorModel
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.reports.plots import plot_sweep
 from mpecdemand.results.intervals import require_level
-from mpecdemand.solver.program import Program, active_objective
-from mpecdemand.solving.edits import optimising
+from mpecdemand.solver.program import active_objective
 from mpecdemand.solving.optimiser import Optimiser
-from mpecdemand.solving.solve import Solution, solution_of
+from mpecdemand.solving.solve import solution_of
 
-FAR = 1e3  # In utility. An end beyond this counts as infinite.
+MOST_CALIBRATIONS, CALIBRATED = 3, 0.005
 
 
 @dataclass(frozen=True)
@@ -36,46 +36,45 @@ class Sweep:
         return plot_sweep(self.table, list(columns), self.ceiling)
 
 
-def _rise(solution: Solution, level: float, rise: float | None) -> float:
-    require_level(level)
-    if rise is None:
-        unit, caveat = solution.chi_squared_unit()
-        if np.isnan(unit):
-            raise InputError(f"{caveat} Give rise, the increase in the objective that the interval may allow.")
-        if caveat:
-            warn(caveat)
-        return unit * chdtri(1, 1 - level)
-    if not rise > 0:
-        raise InputError(f"rise must be positive, not {rise}.")
-    return rise
-
-
 def profile_interval(model: Any, expression: Any, level: float = 0.95, rise: float | None = None) -> pd.Series:
     """The least and greatest values of an expression among points whose objective is within `rise` of the minimum.
 
-    `expression` is a Pyomo expression, or text such as "sigma[prices]". By default `rise` is the chi-squared critical
-    value. The weights stay those of the last step, and the model's bounds and constraints all hold.
+    Parameters
+    ----------
+    model
+        An estimator's model. The weights stay those of its last step, and its bounds and constraints all hold.
+    expression
+        A Pyomo expression, or text such as "sigma[prices]".
+    level
+        The coverage.
+    rise
+        By default the chi-squared critical value, under the covariance that the model's `se` names.
     """
+    require_level(level)
+    if rise is not None and not rise > 0:
+        raise InputError(f"rise must be positive, not {rise}.")
     solution, target = solved_copy(model, expression)
-    copy, rise = solution.model.root, _rise(solution, level, rise)
-    objective, estimate, start = active_objective(copy).expr, value(target), solution.model.values()
-    if int(active_objective(copy).sense) != 1:
-        raise InputError("A profile interval needs an objective that is minimised, such as the estimator's own.")
-    copy.add_component("objective ceiling", ceiling := Constraint(expr=objective <= value(objective) + rise))
-    solution.model.estimator.model.scaling_factor[ceiling] = 1 / rise
-    with optimising(copy, target):
-        program = Program(copy, exact_hessian=False)
-        size = float(np.abs(program.jacobian_matrix(program.start)[[0]].data).max(initial=0)) or 1.0
-    copy.add_component("search range", Constraint(expr=(-FAR, (target - estimate) / size, FAR)))
-    ends = []
+    calibration, start = Calibration(solution), solution.model.values()
+    if rise is None:
+        if np.isnan(calibration.rough_unit):
+            raise InputError(
+                f"{calibration.caveat} Give rise, the increase in the objective that the interval may allow."
+            )
+        for caveat in filter(None, [calibration.caveat, tied_caveat(solution.model, [target])]):
+            warn(caveat)
+    critical = calibration.critical(level)
+    first = rise or critical * calibration.unit()
+    extremes, ends = Extremes(solution.model, target, first), []
     for sense in (1, -1):
-        with block_threads(), optimising(copy, target, sense):
-            outcome = Optimiser(OpenModel(copy), objective_scale=1 / size).converge_from(start)
-        if outcome is None:
+        allowed, end = first, extremes.end(sense, extremes.minimum + first, start)
+        for _ in range(MOST_CALIBRATIONS if rise is None else 0):
+            if np.isnan(end) or abs((wanted := critical * calibration.unit()) / allowed - 1) < CALIBRATED:
+                break
+            allowed, end = wanted, extremes.end(sense, extremes.minimum + wanted, start)
+        if np.isnan(end):
             warn(f"The search for the {'lower' if sense > 0 else 'upper'} end did not converge, so it is NaN.")
-        end = np.nan if outcome is None else value(target)
-        ends.append(-sense * np.inf if abs(end - estimate) > 0.99 * FAR * size else end)
-    return pd.Series([estimate, *ends], ["estimate", "lower", "upper"])
+        ends.append(end)
+    return pd.Series([extremes.estimate, *ends], ["estimate", "lower", "upper"])
 
 
 def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
@@ -84,7 +83,7 @@ def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
     estimator = solution.model.estimator
     copy, estimate, best = solution.model.root, value(target), solution.model.values()
     objective, rows = active_objective(copy).expr, {}
-    ceiling = value(objective) + solution.chi_squared_unit()[0] * chdtri(1, 0.05)
+    calibration, least, units = Calibration(solution), value(objective), {}
     single = any(target is variable for variable in estimator.parameters)
     ordered = sorted(map(float, values))
     # Walk outward from the estimate, so that each solve starts beside its answer.
@@ -99,7 +98,10 @@ def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
             with block_threads():
                 converged = Optimiser(OpenModel(copy)).converge_from(start) is not None
             rows[number] = _row(estimator, value(objective), converged)
-            start = solution.model.values() if converged else start
+            if converged:
+                start, unit = solution.model.values(), calibration.unit()
+                units[abs((value(objective) - least) / unit - calibration.critical(0.95))] = unit
+    ceiling = least + calibration.critical(0.95) * (units[min(units)] if units else calibration.rough_unit)
     return Sweep(_table(rows, expression if isinstance(expression, str) else str(expression)), ceiling)
 
 

@@ -1,11 +1,13 @@
 """Sample moments, stacked, with their joint covariance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.regression.rank import CHUNK_ROWS
 
 EXACT_FIT = 1e-7
@@ -13,14 +15,20 @@ EXACT_FIT = 1e-7
 
 @dataclass(frozen=True)
 class RowMoments:
-    """basis'residuals: a sum over the rows of the products table."""
+    """basis'residuals: a sum over the rows of the products table.
+
+    The first `n_included` instruments are regressors too. `slopes` gives the residuals' in the parameters.
+    """
 
     basis: Array
     residuals: Array
+    n_included: int = 0
+    slopes: Callable[[], Any] = tuple
+    settled: bool = False  # Whether they are held at a chosen value, and so count as met.
 
     @property
     def values(self) -> Array:
-        return self.residuals @ self.basis
+        return self.residuals @ self.basis * (not self.settled)
 
 
 @dataclass(frozen=True)
@@ -28,8 +36,12 @@ class Moments:
     parts: list[RowMoments]
 
     @classmethod
-    def of(cls, basis: Array, residuals: Array) -> "Moments":
-        return cls([RowMoments(basis, residuals)])
+    def of(cls, basis: Array, residuals: Array, n_included: int = 0, slopes: Callable[[], Any] = tuple) -> "Moments":
+        return cls([RowMoments(basis, residuals, n_included, slopes)])
+
+    @property
+    def included(self) -> Mask:
+        return np.concatenate([np.arange(part.basis.shape[1]) < part.n_included for part in self.parts])
 
     @property
     def values(self) -> Array:
@@ -53,6 +65,11 @@ class Moments:
             terms = np.hstack([part.basis[rows] * part.residuals[rows, None] for part in parts])
             covariance += terms.T @ terms
         return covariance
+
+    def varies(self, kind: str, clusters: Indices) -> bool:
+        """Whether every combination of the moments has some variance."""
+        values = np.linalg.eigvalsh(self.covariance(kind, clusters))
+        return bool(not self.fit_exactly and values[0] > 1e-13 * values[-1])
 
     def cluster_sums(self, clusters: Indices) -> Array:
         columns = []

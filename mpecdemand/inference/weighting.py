@@ -10,7 +10,7 @@ from mpecdemand.common.errors import InputError, require_choice, require_count, 
 from mpecdemand.common.options import Checked
 from mpecdemand.inference.moments import Moments
 from mpecdemand.problem.problem import Problem
-from mpecdemand.regression.covariance import KINDS, Sensitivity, whitener
+from mpecdemand.regression.covariance import KINDS, whitener
 
 MOST_ROUNDS = 200
 SETTLED = 1e-7
@@ -23,7 +23,8 @@ class ErrorOptions(Checked):
     Attributes
     ----------
     se
-        "robust" to heteroskedasticity, "unadjusted", or "cluster", by the problem's `cluster`.
+        "robust" to heteroskedasticity, "unadjusted", "cluster" by the problem's `cluster`, or "jackknife" for few
+        clusters. It also serves every test and interval.
     small_sample
         Whether to multiply the covariance by N / (N - k), where k counts parameters and absorbed effects.
     """
@@ -33,12 +34,20 @@ class ErrorOptions(Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("se", self.se, KINDS)
+        require_choice("se", self.se, [*KINDS, "jackknife"])
         require_flag("small_sample", self.small_sample)
 
+    @property
+    def kind(self) -> str:
+        """Of the moments' covariance."""
+        return "cluster" if self.se == "jackknife" else self.se
+
     def require_clusters(self, problem: Problem) -> None:
-        if self.se == "cluster" and problem.clusters.max() == 0:
-            raise InputError("Clustered errors need at least two clusters. Give cluster a finer column, or use robust.")
+        if self.kind == "cluster" and problem.clusters.max() < 1 + (self.se == "jackknife"):
+            raise InputError(
+                "Clustered errors need at least two clusters, and the jackknife three. Give cluster a finer column, or "
+                "use robust."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +58,7 @@ class GmmOptions(ErrorOptions):
     ----------
     steps
         The number of GMM steps, the first with 2SLS weights, or "iterate" to go on until the estimates settle.
+        `mpec` also takes "continuous", for continuously updated weights.
     weighting
         What the weights after the first step allow for: "robust", "unadjusted" or "cluster".
     """
@@ -58,13 +68,13 @@ class GmmOptions(ErrorOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_rounds("steps", self.steps)
+        require_rounds("steps", self.steps, "continuous")
         require_choice("weighting", self.weighting, KINDS)
 
 
-def require_rounds(option: str, rounds: object) -> None:
+def require_rounds(option: str, rounds: object, *others: str) -> None:
     if isinstance(rounds, str):
-        require_choice(option, rounds, ["iterate"])
+        require_choice(option, rounds, ["iterate", *others])
     else:
         require_count(option, rounds)
 
@@ -99,7 +109,7 @@ class Rounds:
 def efficient_weights(problem: Problem, moments: Moments, kind: str) -> Array:
     if moments.fit_exactly:  # Rounding errors have no covariance worth weighting by.
         return np.eye(len(moments.values))
-    return whitener(moments.covariance(kind, problem.clusters, centred=True), kind)
+    return whitener(moments.covariance(kind, problem.clusters, centred=True), kind, moments.included)
 
 
 def describe_weights(problem: Problem, options: GmmOptions, count: int) -> str:
@@ -109,39 +119,6 @@ def describe_weights(problem: Problem, options: GmmOptions, count: int) -> str:
     kind = {"robust": "robust to heteroskedasticity", "unadjusted": "homoskedastic", "cluster": within}[
         options.weighting
     ]
+    if options.steps == "continuous":
+        return f"continuously updated, {kind}"
     return f"{'iterated, ' if options.steps == 'iterate' else ''}{count} steps, centred moments, {kind}"
-
-
-@dataclass(frozen=True)
-class Inference:
-    cov: Array
-    influence: Array
-    unidentified: np.ndarray
-    statistics: dict[str, float]
-
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        options: ErrorOptions,
-        stacked: Moments,
-        slopes: Array,
-        directions: Array,
-        weights: Array | None = None,
-        efficient: bool = True,
-    ) -> "Inference":
-        """`slopes` is the derivative of the moments in the parameters; `weights` is a root of the weight matrix."""
-        transform, n = np.eye(len(slopes)) if weights is None else weights, len(problem.table)
-        sensitivity = Sensitivity.of(transform @ slopes, directions)
-        spread = transform @ stacked.covariance(options.se, problem.clusters) @ transform.T
-        cov, moments = sensitivity.covariance(spread), transform @ stacked.values
-        statistic, df = float(moments @ moments), len(moments) - sensitivity.span.shape[1]
-        if weights is None or not efficient:
-            statistic, df = sensitivity.overidentification(moments, spread)
-        if options.small_sample:
-            spare = n - sensitivity.span.shape[1] - problem.effects.count
-            cov *= n / spare if spare > 0 else np.nan
-        statistics = {"j_statistic": statistic, "j_df": df} if df > 0 and np.isfinite(statistic) else {}
-        basis = stacked.parts[0].basis
-        influence = basis @ -(sensitivity.response @ transform).T[: basis.shape[1]]
-        return cls(cov, influence, sensitivity.unidentified, statistics)

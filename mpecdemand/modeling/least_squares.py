@@ -9,6 +9,7 @@ from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.modeling.formulations.reduced import ReducedBox
 from mpecdemand.modeling.statistic import NonlinearStatistic, Statistic
 from mpecdemand.problem.problem import Problem
+from mpecdemand.regression.rank import regress
 
 
 class LeastSquares(ABC):
@@ -31,6 +32,11 @@ class LeastSquares(ABC):
     @abstractmethod
     def curvature(self, weights: Array) -> Array:
         """The Hessian of weights'residuals in `places`."""
+
+    def fit(self, values: Array, places: list[int]) -> Array:
+        """A move of some parameters toward their best values, given the others."""
+        residuals = self.residuals(values)
+        return -regress(self.slopes()[:, [self.places.index(p) for p in places]], residuals)
 
     @abstractmethod
     def forget(self) -> None:

@@ -22,10 +22,14 @@ class Effects:
     def __reduce__(self) -> tuple[Any, ...]:
         return Effects, (self.dimensions,)
 
-    @property
+    @cached_property
     def count(self) -> int:
-        """The number of effects, less one for each dimension after the first."""
-        return sum(len(labels.levels) - 1 for labels in self.dimensions.values()) + bool(self)
+        """The effects that are not redundant. It is exact for two dimensions, and for more that nest or connect."""
+        by_size = sorted(self.dimensions.values(), key=lambda labels: -len(labels.levels))
+        return sum(
+            len(labels.levels) - max((_groups(labels, earlier) for earlier in by_size[:k]), default=0)
+            for k, labels in enumerate(by_size)
+        )
 
     @cached_property
     def _algorithm(self) -> Any:
@@ -60,3 +64,12 @@ class Effects:
                     "Absorb fewer, and enter the smallest as C(column) in linear."
                 ) from None
         return result
+
+
+def _groups(first: Labels, second: Labels) -> int:
+    """How many separate groups two sets of effects form. Each has one effect too many."""
+    from scipy.sparse import coo_array, csgraph
+
+    size = len(first.levels) + len(second.levels)
+    links = coo_array((np.ones(len(first.codes)), (first.codes, len(first.levels) + second.codes)), (size, size))
+    return int(csgraph.connected_components(links, directed=False)[0])

@@ -144,6 +144,11 @@ class Problem:
     def n_beta(self) -> int:
         return len(self.linear_columns)
 
+    @property
+    def exogenous_places(self) -> list[int]:
+        """The linear parameters whose terms are their own instruments."""
+        return [k for k, column in enumerate(self.linear_columns) if self.is_exogenous(column)]
+
     @cached_property
     def markets(self) -> Markets:
         return Markets(self.table.starts, self.random_x, self.population.consumers, self.tastes, self.nests)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.common.errors import InputError
 from mpecdemand.regression.rank import lengths
 
@@ -12,10 +12,17 @@ KINDS = ("robust", "unadjusted", "cluster")
 UNIDENTIFIED = 1e-7
 
 
-def whitener(covariance: Array, kind: str) -> Array:
-    """The matrix A with A'A the inverse of the covariance, so that the objective is a plain sum of squares."""
+def whitener(covariance: Array, kind: str, included: Mask) -> Array:
+    """The matrix A with A'A the inverse of the covariance, so that the objective is a plain sum of squares.
+
+    `included` marks the moments of exogenous regressors. A dummy for one row or cluster fits it exactly, which leaves
+    a combination of those with no variance. Its own coefficient absorbs that, so any weight will do for it.
+    """
     values, vectors = np.linalg.eigh(covariance)
-    if not values[0] > 1e-13 * values[-1]:
+    flat = ~(values > 1e-13 * values[-1])
+    if flat.any() and not flat.all() and np.abs(vectors[~included][:, flat]).max(initial=0) < 1e-5:
+        values[flat] = values[~flat].mean()
+    elif flat.any():
         reason = "needs more clusters than instruments" if kind == "cluster" else "needs residuals that are not zero"
         raise InputError(
             f"The covariance of the {len(values)} moments is singular: {kind} weighting {reason}. "

@@ -29,5 +29,7 @@ def describe_instruments(problem: Problem) -> str:
 
 def describe_errors(problem: Problem, kind: str, small_sample: bool = False) -> str:
     clusters = f"clustered by {problem.spec.cluster or problem.spec.market} ({problem.clusters.max() + 1:,} clusters)"
+    if kind == "jackknife":
+        return f"jackknife, {clusters}, with t and F distributions"
     text = {"robust": "robust to heteroskedasticity", "unadjusted": "unadjusted", "cluster": clusters}[kind]
     return text + (", with the small-sample factor" if small_sample else "")

@@ -31,7 +31,10 @@ def _weak_instruments(fit: Results) -> str | None:
     only_means = fit.method == "bounds" or fit.options.get("optimal_instruments")
     try:
         table = first_stage(
-            problem, fit.rows.shares, lambda n: n not in held and (n.startswith("beta") or not only_means)
+            problem,
+            fit.rows.shares,
+            se=fit.se,
+            wanted=lambda n: n not in held and (n.startswith("beta") or not only_means),
         )
     except InputError:
         return None
@@ -41,7 +44,7 @@ def _weak_instruments(fit: Results) -> str | None:
     return (
         f"The instruments are weak for {listing(weak.index, 4)} (conditional F as low as {weak.iloc[0]:.2g}, under "
         f"{WEAK:g}), so the intervals may be far too narrow: add instruments that move these, such as cost shifters or "
-        "quadratic(x), or estimate fewer tastes."
+        "quadratic(x), or use md.robust_interval."
     )
 
 

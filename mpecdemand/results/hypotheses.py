@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from mpecdemand.common.errors import InputError, suggestion
 from mpecdemand.formulas import arithmetic, derivatives
@@ -25,8 +25,14 @@ class ChiSquaredTest:
     note: str = ""
 
     @classmethod
-    def of(cls, name: str, statistic: float, df: int, note: str = "") -> "ChiSquaredTest":
-        return cls(name, float(statistic), df, float(chdtrc(df, max(statistic, 0))) if df > 0 else np.nan, note)
+    def of(
+        cls, name: str, statistic: float, df: int, note: str = "", clusters: float | None = None
+    ) -> "ChiSquaredTest":
+        """With a count of `clusters`, the covariance is an estimate from so few, and the test is Hotelling's."""
+        pvalue = float(chdtrc(df, max(statistic, 0))) if df > 0 else np.nan
+        if clusters is not None:
+            pvalue = float(fdtrc(df, clusters - df, max(statistic, 0) * (clusters - df) / (df * (clusters - 1))))
+        return cls(name, float(statistic), df, pvalue, note)
 
     def __str__(self) -> str:
         return f"{self.name}: {self.statistic:.4f} on {self.df} df, p = {self.pvalue:.4f}. {self.note}".strip()
@@ -48,7 +54,9 @@ def parse_comparison(text: str, names: Sequence[str]) -> ast.expr:
     return arithmetic.parse(re.sub(r"(?<![<>=!])=(?!=)", "==", quoted))
 
 
-def wald_test(params: pd.Series, cov: pd.DataFrame, restrictions: Sequence[str]) -> ChiSquaredTest:
+def wald_test(
+    params: pd.Series, cov: pd.DataFrame, restrictions: Sequence[str], clusters: float | None
+) -> ChiSquaredTest:
     gaps, gradients = [], []
     for text in restrictions:
         tree = parse_comparison(text, list(params.index))
@@ -71,7 +79,7 @@ def wald_test(params: pd.Series, cov: pd.DataFrame, restrictions: Sequence[str])
     sizes = np.sqrt(np.diag(spread))
     if not sizes.all() or np.linalg.matrix_rank(spread / np.outer(sizes, sizes), rtol=1e-12) < len(gaps):
         raise InputError("The restrictions repeat each other or the model's own constraints. Remove the redundant one.")
-    return ChiSquaredTest.of("Wald test", float(gaps @ np.linalg.solve(spread, gaps)), len(gaps))
+    return ChiSquaredTest.of("Wald test", float(gaps @ np.linalg.solve(spread, gaps)), len(gaps), "", clusters)
 
 
 def _curve(tree: ast.expr, params: pd.Series, variable: str) -> Curve:

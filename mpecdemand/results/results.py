@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import stdtr, stdtrit
 
 from mpecdemand.approximation.moments import match_moments
 from mpecdemand.approximation.strength import first_stage
@@ -94,7 +94,12 @@ class Results(Outputs):
 
     @property
     def pvalues(self) -> pd.Series:
-        return pd.Series(2 * ndtr(-self.tstats.abs().to_numpy()), self.params.index, name="pvalues")
+        return pd.Series(2 * stdtr(self._degrees, -self.tstats.abs().to_numpy()), self.params.index, name="pvalues")
+
+    @property
+    def _degrees(self) -> float:
+        """Of the t distribution, which is the normal unless the errors are the jackknife's."""
+        return self.statistics.get("clusters", np.inf) - 1
 
     @property
     def nobs(self) -> int:
@@ -109,8 +114,8 @@ class Results(Outputs):
         """Normal intervals, or for a bootstrapped fit the basic bootstrap intervals."""
         level = level if alpha is None else 1 - alpha
         intervals.require_level(level)
-        above = below = ndtri((1 + level) / 2) * self.std_errors
-        if "bootstrap" in self.tables:
+        above = below = stdtrit(self._degrees, (1 + level) / 2) * self.std_errors
+        if "bootstrap" in self.tables and self.method != "frac":
             errors = (
                 (self.tables["bootstrap"] - self.params)
                 .loc[:, self.std_errors.notna()]
@@ -124,15 +129,23 @@ class Results(Outputs):
         """Hansen's test of the overidentifying restrictions."""
         if "j_statistic" not in self.statistics:
             raise InputError(f"This {self.method} fit has no J test: it needs more instruments than parameters.")
-        return ChiSquaredTest.of("Hansen's J", self.statistics["j_statistic"], int(self.statistics["j_df"]))
+        statistic, clusters = self.statistics["j_statistic"], self.statistics.get("clusters")
+        if clusters is not None:  # Hotelling's statistic has the covariance centred.
+            statistic *= (clusters - 1) / max(clusters - statistic, 1e-12)
+        return ChiSquaredTest.of("Hansen's J", statistic, int(self.statistics["j_df"]), "", clusters)
 
     def wald_test(self, *restrictions: str) -> ChiSquaredTest:
         """Test restrictions such as "beta[x] = 2 * beta[y]" jointly. A bare expression is tested against zero."""
-        return wald_test(self.params, self.cov, restrictions)
+        return wald_test(self.params, self.cov, restrictions, self.statistics.get("clusters"))
+
+    @property
+    def se(self) -> str:
+        """The kind of covariance behind every error and test."""
+        return str(self.options.get("se", "cluster"))
 
     def first_stage(self) -> pd.DataFrame:
         """The strength of the instruments for each endogenous and artificial regressor."""
-        return first_stage(self.problem, self.rows.shares)
+        return first_stage(self.problem, self.rows.shares, se=self.se)
 
     @cached_property
     def demand(self) -> Demand:
@@ -163,13 +176,13 @@ class Results(Outputs):
         estimate = intervals.flattened(function(self))
         values = intervals.draw_parameters(self.params.to_numpy(), self.cov.to_numpy(), draws, seed)
         replicate = intervals.Replicator(self._at, function)
-        digest = partial(fingerprint, function, self.problem, self.rows.shares, self._limits, estimate.round(9))
+        digest = partial(fingerprint, function, self.problem, self.rows.shares, self.limits, estimate.round(9))
         outcomes = options_of(Workers, parallel, "bootstrap").run(replicate, values, "Parametric bootstrap", digest)
         return intervals.interval_table(estimate, outcomes, level)
 
     def _at(self, values: Array) -> "Results":
         """This fit at other parameter values, moved to the nearest that its restrictions allow."""
-        params = pd.Series(self._limits.nearest(values, self._directions), self.params.index)
+        params = pd.Series(self.limits.nearest(values, self._directions), self.params.index)
         return replace(self, params=params, rows=replace(self.rows, delta=None))
 
     @cached_property
@@ -178,7 +191,7 @@ class Results(Outputs):
         return directions_of(self.cov.to_numpy(), np.array([units.get(name, 1.0) for name in self.params.index]))
 
     @cached_property
-    def _limits(self) -> Limits:
+    def limits(self) -> Limits:
         if "limits" in self.tables:
             return Limits(self.tables["limits"])
         ends = pd.DataFrame({"lower": -np.inf, "upper": np.inf}, self.params.index)

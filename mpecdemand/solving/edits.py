@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from pyomo.common.modeling import unique_component_name
 from pyomo.core import Objective
 
 
@@ -13,7 +14,9 @@ def optimising(root: Any, expression: Any, sense: int = 1) -> Iterator[None]:
     active = list(root.component_data_objects(Objective, active=True))
     for objective in active:
         objective.deactivate()
-    root.add_component("passing objective", passing := Objective(expr=expression, sense=sense))
+    root.add_component(
+        unique_component_name(root, "passing objective"), passing := Objective(expr=expression, sense=sense)
+    )
     try:
         yield
     finally:

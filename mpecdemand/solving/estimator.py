@@ -34,6 +34,15 @@ Steps = Generator[Step, None, str | None]
 
 
 @dataclass(frozen=True)
+class WeightedMoments:
+    """Those whose sum of squares is the criterion. `noise` is their covariance, unless the weights make it one."""
+
+    values: Array
+    slopes: Array
+    noise: Array | None
+
+
+@dataclass(frozen=True)
 class LastSolve:
     """Where the last solve began, and the parameters at which it ended."""
 
@@ -60,8 +69,15 @@ class Estimator(EstimatorModel):
         """`step` is the last one that was solved."""
 
     def chi_squared_unit(self, step: Any) -> tuple[float, str]:
-        """The rise in the criterion that counts as one in a chi-squared statistic (NaN if none), and any caveat."""
+        """Roughly the rise in the criterion that is one in a chi-squared statistic (NaN if none), and any caveat."""
         return np.nan, f"The {self.method} criterion has no chi-squared distribution."
+
+    def weighted_values(self) -> Array:
+        """Only for a criterion with a chi-squared unit, as is the next."""
+        raise NotImplementedError
+
+    def weighted_moments(self, step: Any) -> WeightedMoments:
+        raise NotImplementedError
 
     def ipopt_options(self) -> dict[str, Any]:
         return self.demand.ipopt_options()

@@ -9,6 +9,7 @@ import pandas as pd
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import listing
 from mpecdemand.common.options import recorded
+from mpecdemand.inference.inference import Inference
 from mpecdemand.modeling.identity import described_restrictions
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.restrictions import name_in
@@ -39,6 +40,7 @@ class Report:
         self.statistics: dict[str, float] = {}
         self.notes: list[str] = []
         self.cautions: list[str] = []
+        self.inference: Inference | None = None
         self.delta = estimator.demand.solved_delta()
         self.objective = self._criterion = float(estimator.criterion())
         if not model.has_own_objective:
@@ -78,6 +80,12 @@ class Report:
             return self.restricted.limits()
         return Limits.of_parameters(self.names, *self.model.limits)
 
+    def adopt(self, inference: Inference) -> None:
+        self.inference = inference
+        self.statistics |= inference.statistics
+        if inference.caution and self.converged:
+            self.warn(inference.caution)
+
     def flag_unidentified(self, places: np.ndarray) -> None:
         if names := [self.names[p] for p in places if self.names[p] not in self.flags]:
             self.flags |= dict.fromkeys(names, "not identified")
@@ -91,6 +99,7 @@ class Report:
         shadow_prices = self._describe_restrictions()
         self._describe_edits()
         params, cov_frame = labelled(self.names, self.values if values is None else values, cov, self.flags)
+        self._point_to_profiles(params, cov_frame)
         return Results(
             self.model.estimator.method,
             self.problem,
@@ -107,6 +116,18 @@ class Report:
             shadow_prices,
             self.notes,
         )
+
+    def _point_to_profiles(self, params: pd.Series, cov: pd.DataFrame) -> None:
+        """A variance's t statistic is half of its sigma's, so a sigma within four errors of zero may well be zero."""
+        errors = dict(zip(self.names, np.sqrt(np.diag(cov).clip(0)), strict=True))
+        spreads = [parameter.name for parameter in self.problem.parameters if parameter.is_spread]
+        near = [
+            n for n in spreads if abs(params[n]) < 4 * errors[n] or (params[n] == 0 and self.flags.get(n) != "fixed")
+        ]
+        if near and self.converged and self.model.estimator.method != "bounds":
+            self.notes.append(
+                f"Near zero a sigma's interval covers too seldom. For {listing(near)}, use md.profile_interval."
+            )
 
     def _describe_solve(self) -> None:
         outcome, point = self.outcome, self.outcome.point

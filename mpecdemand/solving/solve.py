@@ -31,6 +31,7 @@ class Solution:
     model: OpenModel[Estimator]
     step: Step
     results: Results
+    report: Report
 
     def chi_squared_unit(self) -> tuple[float, str]:
         return self.model.estimator.chi_squared_unit(self.step)
@@ -79,7 +80,7 @@ def solution_of(
         warn(caution)
     found = {"coarse integration": coarse_integration(check), "several minima": several_minima(report, step)}
     with block_threads():
-        return Solution(model, step, examined(results, found))
+        return Solution(model, step, examined(results, found), report)
 
 
 def _solve_with_enough_nodes(

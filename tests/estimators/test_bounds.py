@@ -236,3 +236,56 @@ def test_refusals(problem):
 def test_default_instruments_use_the_first_stage_for_an_endogenous_price():
     fit = md.bounds(with_zeros(simulated()).replace(random=None, linear="x + prices + nest_a"), iota=1e-3)
     assert "continuous x, predicted prices; discrete nest_a" in fit.details["Instruments"]
+
+
+def test_market_effects_and_an_endogenous_price_leave_no_bias_toward_least_squares():
+    rng, market = np.random.default_rng(0), np.repeat(np.arange(300), 10)
+    frame = pd.DataFrame({"market_ids": market, "x": rng.normal(size=3000), "w": rng.random(3000), "size": 10**9})
+    frame["xi"] = 0.3 * rng.normal(size=3000) + 0.7 * rng.normal(size=300)[market]
+    frame["prices"] = 1 + 1.5 * frame["w"] + 0.5 * frame["xi"]
+    truth = {"beta[const]": -1, "beta[x]": 1, "beta[prices]": -2}
+    arguments = {"linear": "1 + x + prices", "instruments": "w", "quantity": "quantity", "size": "size"}
+    problem = md.simulate.custom(frame, truth, xi="xi", **arguments).problem.replace(absorb="market_ids")
+    fit, iv = md.bounds(problem, iota=1e-6), md.logit(problem)
+    assert fit.converged and abs(fit.params - iv.params).max() < iv.std_errors["beta[prices]"] and not fit.notes
+    with pytest.warns(md.EstimationWarning, match="too thin.*toward least squares"):
+        thin = md.bounds(problem, iota=1e-6, discrete=["market_ids"])
+    assert thin.params["beta[prices]"] - iv.params["beta[prices]"] > 3 * iv.std_errors["beta[prices]"]
+
+
+def test_the_confidence_set_ends_where_a_direct_simulation_rejects():
+    simulation = md.simulate.zero_shares(30, 20, 6, intercept=-8)
+    problem = simulation.problem.replace(random=None, agents=None)
+    options = {"r_max": 3, "iota": 1e-4}
+    fit = md.bounds(problem, **options)
+    ends, wider = md.confidence_set(fit, 0.9), md.confidence_set(fit, 0.99)
+    assert (
+        (wider["lower"] < ends["lower"]).all()
+        and (ends["lower"] < fit.params).all()
+        and (fit.params < ends["upper"]).all()
+    )
+    edge = md.bounds(problem, bounds={"beta[x]": [ends.loc["beta[x]", "upper"]] * 2}, **options)
+    limits, x = edge.tables["utility_bounds"], problem.products["x"]
+    unit, rng, simulated_values = stats.norm.cdf((x - x.mean()) / x.std()), np.random.default_rng(1), np.zeros(4000)
+    multipliers, grids = rng.normal(size=(30, 4000)), np.arange(1, 4)
+    for r, weight in zip(grids, (100.0 + grids) ** -2 / ((100.0 + grids) ** -2).sum() / (2 * grids), strict=True):
+        for slack in (limits["upper"] - limits["fitted"], limits["fitted"] - limits["lower"]):
+            sums = (
+                pd.crosstab(np.ceil(unit * 2 * r), problem.products["market_ids"], slack / len(x), aggfunc="sum")
+                .fillna(0)
+                .to_numpy()
+            )
+            centred = sums - sums.mean(axis=1, keepdims=True)
+            errors = np.linalg.norm(centred, axis=1)
+            clear = sums.sum(axis=1) > np.sqrt(0.3 * np.log(30)) * errors
+            shift = clear * errors * np.sqrt(0.4 * np.log(30) / np.log(np.log(30)))
+            simulated_values += weight * (np.minimum(centred @ multipliers + shift[:, None], 0) ** 2).sum(axis=0)
+    assert np.mean(simulated_values <= edge.objective) == pytest.approx(0.9, abs=0.035)
+
+
+def test_the_confidence_set_says_when_it_is_empty_and_keeps_to_the_bounds():
+    problem = md.simulate.zero_shares(30, 20, 6, intercept=-8).problem
+    fit = md.bounds(problem, r_max=3, iota=1e-4, bounds={"sigma[x]": [0.45, 0.55]})
+    assert list(md.confidence_set(fit).loc["sigma[x]"]) == [0.45, 0.55]
+    with pytest.warns(md.EstimationWarning, match="empty"):
+        assert md.confidence_set(md.bounds(problem, r_max=3, bounds={"beta[x]": [-3, -3]})).isna().all(axis=None)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
-from support import TASTES, simulated
+from support import BASE, INSTRUMENTS, TASTES, simulated, unbalanced_tables
 
 import mpecdemand as md
 from mpecdemand.approximation.equation import Equation, all_pairs
@@ -127,7 +127,12 @@ def test_a_full_covariance_is_the_best_semidefinite_one():
 def test_a_partly_restricted_covariance(design):
     fit = md.frac(design.problem, covariances=[["x2", "x1"]])
     assert list(fit.params.filter(like="covariance").index) == ["covariance[x1,x2]"]
-    np.testing.assert_allclose(fit.shares, design.products["shares"], rtol=1e-10)
+    # The tastes that the outputs integrate over have the estimated covariance, and no other.
+    factor = np.zeros((4, 4))
+    factor[fit.problem.tastes.characteristic, fit.problem.tastes.variable] = fit.demand.theta
+    expected = np.diag(fit.params.filter(like="variance[").drop("covariance[x1,x2]"))
+    expected[0, 1] = expected[1, 0] = fit.params["covariance[x1,x2]"]
+    np.testing.assert_allclose(factor @ factor.T, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -185,8 +190,11 @@ def test_outputs_of_a_corrected_fit_are_near_the_mpecs(tastes):
     problem = simulated(tastes).problem
     fit = md.frac(problem, correction="iterate")
     assert fit.converged
-    np.testing.assert_allclose(fit.shares, problem.products["shares"], rtol=1e-10)
-    assert fit.own_elasticities().mean() == pytest.approx(md.mpec(problem, steps=1).own_elasticities().mean(), rel=0.03)
+    exact = md.mpec(problem, steps=1, starts=1)
+    assert fit.own_elasticities().mean() == pytest.approx(exact.own_elasticities().mean(), rel=0.03)
+    shared = [name for name in exact.params.index if name.startswith(("beta", "rho"))]
+    assert ((fit.params - exact.params)[shared].abs() < 2 * fit.std_errors[shared]).all()
+    np.testing.assert_allclose(fit.own_elasticities(), exact.own_elasticities(), rtol=0.15)
 
 
 def test_absorbing_equals_dummies():
@@ -234,3 +242,114 @@ def test_the_specification_search_tells_real_terms_from_noise():
 def test_the_lognormal_design_has_the_stated_means():
     truth = md.simulate.dube_fox_su(2, draws=5, lognormal=0.4).truth
     np.testing.assert_allclose(np.exp(truth.filter(like="mu") + 0.4**2 / 2), [1.5, 1.5, 0.5, 1])
+
+
+def exactly_identified(seed=0):
+    products = unbalanced_tables(seed, 60)[0].assign(xi=lambda d: 4 * d["xi"])
+    truth = {"beta[const]": 1.0, "beta[x]": 1.0, "beta[prices]": -2.0, "sigma[x]": 1.0}
+    return md.simulate.custom(
+        products, truth, xi="xi", linear="1 + x + prices", random="0 + x", instruments="w + I(x**2)"
+    )
+
+
+@pytest.mark.parametrize("se", ["robust", "cluster"])
+def test_exactly_identified_the_iterated_errors_are_the_mpecs(se):
+    problem = exactly_identified().problem
+    fit, exact = md.frac(problem, correction="iterate", se=se), md.mpec(problem, steps=1, se=se)
+    np.testing.assert_allclose(fit.std_errors, exact.std_errors * [1, 1, 1, 2 * exact.params["sigma[x]"]], rtol=1e-4)
+
+
+@pytest.mark.parametrize("correction", ["two_step", "asymptotic"])
+def test_a_corrected_estimate_responds_to_xi_as_its_errors_assume(correction):
+    simulation = exactly_identified()
+    truth, products = simulation.truth * [1, 1, 1, 0.6], simulation.products.assign(xi=lambda d: d["xi"] / 10)
+
+    def fit_with(shift):
+        moved = md.simulate.custom(products.assign(xi=products["xi"] + shift), truth, xi="xi", **simulation.arguments)
+        return md.frac(moved.problem, correction=correction)
+
+    fit, nudge = fit_with(0), 1e-3 * products["x"] ** 2
+    predicted = fit.rows.influence.T @ nudge.to_numpy()[fit.problem.table.order]
+    assert (fit_with(nudge).params - fit.params)["variance[x]"] == pytest.approx(predicted[-1], rel=0.1)
+
+
+def test_the_asymptotic_correction_nearly_gives_the_fourth_order_estimate():
+    simulation = exactly_identified()
+    problem = md.simulate.custom(simulation.products, simulation.truth * [1, 1, 1, 0.5], **simulation.arguments).problem
+    plain, corrected, fourth = (
+        md.frac(problem, **options)
+        for options in ({}, {"correction": "asymptotic"}, {"fourth_order": True, "kurtosis": 3})
+    )
+    assert np.abs(corrected.params - fourth.params).max() < 0.25 * np.abs(plain.params - fourth.params).max()
+    assert "pseudo-true" in plain.summary() and "pseudo-true" not in corrected.summary()
+
+
+def test_the_bootstraps_draws_give_the_errors():
+    problem = exactly_identified().problem
+    fit, linearised = (
+        md.frac(problem, correction="bootstrap", replications=300),
+        md.frac(problem, correction="two_step"),
+    )
+    np.testing.assert_allclose(fit.std_errors, fit.tables["bootstrap"].std())
+    np.testing.assert_allclose(fit.std_errors, linearised.std_errors, rtol=0.25)
+
+
+def test_three_stage_errors_match_the_weights_with_or_without_market_dummies():
+    rng, market = np.random.default_rng(0), np.repeat(np.arange(120), 4)
+    frame = pd.DataFrame({"market_ids": market, "product_ids": np.tile(np.arange(4), 120), "w": rng.random(480)})
+    frame["xi"] = 0.3 * rng.normal(size=120)[market] + 0.1 * rng.normal(size=480)
+    frame["prices"] = 1 + frame["w"] + 0.3 * frame["xi"]
+    problem = md.simulate.custom(
+        frame, {"beta[const]": -1, "beta[prices]": -2}, xi="xi", linear="1 + prices", instruments="w"
+    ).problem
+    fit = md.frac(problem, weighting="3sls", se="unadjusted")
+    z, residuals = np.column_stack([np.ones(480), frame["w"]]), fit.residuals.to_numpy().reshape(120, 4)
+    fitted = z @ np.linalg.lstsq(z, np.column_stack([np.ones(480), frame["prices"]]))[0]
+    textbook = np.linalg.inv(fitted.T @ np.kron(np.eye(120), np.linalg.inv(residuals.T @ residuals / 120)) @ fitted)
+    np.testing.assert_allclose(fit.std_errors, np.sqrt(np.diag(textbook)), rtol=0.05)
+    np.testing.assert_allclose(
+        md.frac(problem, weighting="3sls").cov, md.frac(problem, weighting="3sls", se="cluster").cov
+    )
+    dummies, absorbed = (
+        md.frac(problem.replace(**change), weighting="3sls")
+        for change in ({"linear": "1 + prices + C(market_ids)"}, {"absorb": "market_ids"})
+    )
+    for name in ("params", "std_errors"):
+        assert getattr(dummies, name)["beta[prices]"] == pytest.approx(
+            getattr(absorbed, name)["beta[prices]"], rel=1e-6
+        )
+
+
+@pytest.mark.parametrize("random", ["0 + x + prices", "0 + x"])
+def test_a_shared_demographic_leaves_only_a_third_order_error(random):
+    products, people = unbalanced_tables(markets=60)
+    arguments = {"random": random, "demographics": {"x": ["age"], "prices": ["age"]}, "instruments": INSTRUMENTS}
+
+    def largest_residual(scale):
+        tastes = {"sigma[x]": 1.0, "pi[x,age]": 1.5, "pi[prices,age]": 1.0} | (
+            {"sigma[prices]": 0.7} if "prices" in random else {}
+        )
+        truth = BASE | {name: scale * value for name, value in tastes.items()}
+        nodes = {"rule": "gauss_hermite", "size": 3}
+        problem = md.simulate.custom(
+            products, truth, agents=people, linear="1 + x + prices", integration=nodes, **arguments
+        ).problem
+        return md.frac(problem).residuals.abs().max()
+
+    assert largest_residual(0.02) / largest_residual(0.01) == pytest.approx(8, rel=0.2)
+
+
+def test_a_lognormal_tastes_mean_allows_for_the_demographics_spread():
+    simulation = simulated("lognormal")
+    problem = md.simulate.custom(
+        simulation.products, simulation.truth, agents=simulation.agents, **simulation.arguments
+    ).problem
+    params, people, truth = md.frac(problem, correction="iterate").params, simulation.agents, simulation.truth
+    weights = people["weights"] / people["weights"].sum()
+    mean = (
+        -np.exp(truth["mu[prices]"] + truth["sigma[prices]"] ** 2 / 2 + truth["pi[prices,age]"] * people["age"])
+        @ weights
+    )
+    assert params["beta[prices]"] + params["pi[prices,age]"] * (people["age"] @ weights) == pytest.approx(
+        mean, rel=1e-5
+    )

@@ -154,7 +154,7 @@ def test_formulations_have_exact_derivatives_and_agree(formulation, shape, facto
 @pytest.mark.parametrize("tastes", TASTES)
 def test_every_taste_model_is_recovered(tastes):
     simulation = panel(tastes, 40, 15)
-    fit = md.lsmd(simulation.problem, weighting="projected")
+    fit = md.lsmd(simulation.problem, weighting="projected", starts=1)
     assert fit.converged and ((fit.params - simulation.truth).abs() < 4 * fit.std_errors).all()
     outcome = fit.counterfactual()
     np.testing.assert_allclose(
@@ -215,9 +215,13 @@ def test_gamma_and_any_beta_can_be_constrained():
 
 def test_the_bootstrap_is_of_the_size_of_the_asymptotic_errors():
     problem = md.simulate.interactive_effects(25, 25).problem
-    fit = md.lsmd(problem, bootstrap=15, workers=1)
+    # With a quarter of the noise the estimator is nearly linear, so the two must agree.
+    products = problem.products.assign(xi=lambda d: 0.75 * d["loading"] * d["factor"] + d["xi"] / 4)
+    truth, arguments = {"beta[const]": 0, "beta[x]": 1, "sigma[x]": 1}, md.simulate.interactive_effects(5, 5).arguments
+    problem = md.simulate.custom(products, truth, xi="xi", **arguments).problem
+    fit = md.lsmd(problem, bootstrap=60, workers=1, starts=1)
     assert fit.statistics["bootstrap_failures"] == 0
-    assert (fit.std_errors / md.lsmd(problem).std_errors).between(0.5, 3).all()
+    assert (fit.std_errors / md.lsmd(problem, starts=1).std_errors).between(0.75, 1.35).all()
 
 
 def test_the_factor_table_points_to_one_factor():
@@ -260,3 +264,6 @@ def test_the_car_panel_gives_nearly_the_papers_specification_a():
     np.testing.assert_allclose(
         fit.params[["beta[prices]", "beta[space]", "sigma[prices]"]], [-3.112, 4.568, 1.613], rtol=0.1
     )
+    # Our panel splits seven makes by size in its own way. That moves the other three, by under a standard error.
+    others = pd.Series({"beta[hpwt]": 0.340, "beta[mpd]": 0.102, "beta[const]": -0.690})
+    assert ((fit.params - others).dropna().abs() < fit.std_errors[others.index].sort_index()).all()

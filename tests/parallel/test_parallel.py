@@ -49,7 +49,7 @@ def test_starts_and_bootstraps_do_not_depend_on_the_workers(client):
         )
         intervals = searched.bootstrap(lambda fit: fit.own_elasticities().min(), draws=4, **where)
         outcomes.append(
-            [searched.tables["minima"], intervals, md.bounds(zeros, bootstrap=4, **where).tables["bootstrap"]]
+            [searched.tables["minima"], intervals, md.bounds(zeros, bootstrap=4, starts=1, **where).tables["bootstrap"]]
         )
     for other in outcomes[1:]:
         for table, reference in zip(other, outcomes[0], strict=True):

@@ -171,7 +171,7 @@ def test_quantities_constrain_the_other_estimators_too(method):
 
 
 def test_all_cereal_elasticities_can_be_constrained():
-    model = md.mpec_model(cereal_fit().problem, steps=1, signed_sigma=True)
+    model = md.mpec_model(cereal_fit().problem, steps=1, signed_sigma=True, starts=1)
     own = md.Quantities(model).own_elasticities()
     model.elastic = pyo.Constraint(own.index_set(), rule=lambda _, *row: own[row] <= -1.2)
     fit = md.solve(model)
@@ -227,7 +227,7 @@ def test_the_bounds_criterion_gets_no_chi_squared_answers():
 def test_another_solver_gives_the_same_results(method):
     fits = []
     for formulation, solver in (("algebraic", "pounce"), ("auto", None)):
-        model = MODELS[method](formulation=formulation)
+        model = MODELS[method](formulation=formulation, starts=1)
         model.cap = pyo.Constraint(expr=spread(model) ** 2 <= 0.04)
         fits.append(md.solve(model, solver))
     assert fits[0].converged and fits[0].details["Solver"].startswith("pounce")

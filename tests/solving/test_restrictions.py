@@ -50,7 +50,7 @@ def test_a_limit_on_a_parameter_is_alike_however_it_is_made(method, low):
     "pick", [lambda m: md.Quantities(m).mean_own_elasticity(), lambda m: m.moments[4]], ids=["quantity", "moment"]
 )
 def test_a_limit_on_a_quantity_or_a_moment_is_alike_however_it_is_made(pick, formulation):
-    models = [md.mpec_model(small().problem, steps=1, formulation=formulation) for _ in range(5)]
+    models = [md.mpec_model(small().problem, steps=1, formulation=formulation, starts=1) for _ in range(5)]
     free, *variables = (pick(model) for model in models)
     md.solve(models[0])
     level = free.value - 0.1
@@ -156,7 +156,12 @@ def test_every_edit_changes_a_models_identity():
 def test_the_lsmd_bootstrap_gives_quantities_each_replications_shares():
     problem = md.simulate.interactive_effects(8, 8, nodes=5, seed=2).problem.replace(price="x", endogenous=[])
     target = 0.9 * md.lsmd(problem).own_elasticities().mean()
-    options = {"bootstrap": 2, "workers": 1, "constraints": {"response": f"mean_own_elasticity == {target}"}}
+    options = {
+        "bootstrap": 2,
+        "workers": 1,
+        "starts": 1,
+        "constraints": {"response": f"mean_own_elasticity == {target}"},
+    }
     draws = [md.lsmd(problem, formulation=f, **options).tables["bootstrap"] for f in ("reduced", "algebraic")]
     np.testing.assert_allclose(*draws, rtol=1e-4, equal_nan=False)
 

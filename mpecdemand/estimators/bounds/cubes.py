@@ -22,6 +22,8 @@ from mpecdemand.tables.cells import name_key
 MOST_CUBES = 200_000
 DEFAULT_CUBES, DEFAULT_R_MAX, ROWS_PER_CUBE = 20_000, 50, 10
 FEW_VALUES, MOST_DEFAULT_CONTINUOUS = 10, 4
+THIN = {True: 30, False: 3}  # Rows in a cube, with and without an endogenous term.
+POOLED_R_MAX = 4
 
 Names = str | Sequence[str] | None
 
@@ -36,9 +38,16 @@ class Cubes:
     continuous: list[str]
     discrete: list[str]
     r_max: int
+    pooled: str | None = None  # An absorbed column whose levels are too small to cut. Each is one cube, with r = 0.
 
     def __deepcopy__(self, memo: object) -> "Cubes":
         return self
+
+    @property
+    def rows_each(self) -> float:
+        """The rows in a cube that is cut by the instruments, on the average that sets the bias from thin ones."""
+        sizes = np.diff(self.members.indptr)[cut := self.r > 0]
+        return float(self.mu[cut] @ sizes**2.0 / (self.mu[cut] @ sizes))
 
     def describe(self, problem: Problem, chosen: Indices) -> pd.DataFrame:
         """Where these cubes lie: the grid r, each whitened instrument's cell (1 to 2r), and the discrete values."""
@@ -47,7 +56,7 @@ class Cubes:
         columns |= {
             f"cell[{name}]": _cells(z[rows], r) + 1 for name, z in zip(self.continuous, self.unit_values.T, strict=True)
         }
-        for name in self.discrete:
+        for name in [*self.discrete, *filter(None, [self.pooled])]:
             labels = problem.table.labels(name)
             columns[f"value[{name}]"] = labels.levels[labels.codes[rows]]
         return pd.DataFrame(columns, pd.Index(chosen, name="cube"))
@@ -56,6 +65,9 @@ class Cubes:
 def build_cubes(problem: Problem, continuous: Names, discrete: Names, r_max: int | None) -> Cubes:
     table, n = problem.table, len(problem.table)
     names, values, discrete_names = _instruments(problem, continuous, discrete)
+    if pooled := _too_small_to_cut(problem, len(names)) if discrete is None else None:
+        discrete_names.remove(pooled)
+        values = problem.effects.absorb(values)
     groups: Indices = np.zeros(n, dtype=np.int64)
     for name in discrete_names:
         groups = table.labels(name).within(groups)
@@ -69,6 +81,7 @@ def build_cubes(problem: Problem, continuous: Names, discrete: Names, r_max: int
     elif r_max is None:
         each = counts(DEFAULT_R_MAX)
         r_max = max(1, int(((each <= n / ROWS_PER_CUBE) & (each.cumsum() <= DEFAULT_CUBES)).sum()))
+        r_max = min(r_max, POOLED_R_MAX) if pooled else r_max
     totals = counts(min(r_max, MOST_CUBES + 1) if dimensions else 1).cumsum()
     if totals[-1] > MOST_CUBES:
         fits = int((totals <= MOST_CUBES).sum())
@@ -90,11 +103,27 @@ def build_cubes(problem: Problem, continuous: Names, discrete: Names, r_max: int
             cells = _compact(cells * (2 * r) + _cells(z, r))
         codes[:, r - 1] = cells + sum(sizes)
         sizes.append(int(cells.max()) + 1)
-    members = sparse.csr_array((np.ones(codes.size), codes.ravel(), np.arange(n + 1) * len(grids))).T.tocsr()
+    mu, grid = np.repeat(weights, sizes), np.repeat(grids, sizes)
+    if pooled:
+        own = table.labels(pooled).codes
+        codes, rows = np.column_stack([codes, own + len(mu)]), np.bincount(own)
+        # Each level's cube counts by its rows, and all of them together as much as the coarsest grid would alone.
+        mu, grid = np.append(mu, n / rows / (2.0**dimensions * n_groups) ** 2), np.append(grid, np.zeros_like(rows))
+    members = sparse.csr_array((np.ones(codes.size), codes.ravel(), np.arange(n + 1) * codes.shape[1])).T.tocsr()
     example = members.indices[members.indptr[:-1]]
-    return Cubes(
-        members, np.repeat(weights, sizes), np.repeat(grids, sizes), example, unit_values, names, discrete_names, r_max
-    )
+    return Cubes(members, mu, grid, example, unit_values, names, discrete_names, r_max, pooled)
+
+
+def has_endogenous_terms(problem: Problem) -> bool:
+    return any(problem.uses(name) for name in problem.endogenous)
+
+
+def _too_small_to_cut(problem: Problem, dimensions: int) -> str | None:
+    """In a cube of a few rows an endogenous term's noise does not average out, which biases toward least squares."""
+    if not problem.effects or not dimensions or not has_endogenous_terms(problem):
+        return None
+    name, labels = next(iter(problem.effects.dimensions.items()))
+    return name if len(problem.table) / len(labels.levels) / 2**dimensions < THIN[True] else None
 
 
 def _cells(z: Array, r: Any) -> Indices:

@@ -12,6 +12,8 @@ from mpecdemand.estimators.bounds.cubes import Cubes
 from mpecdemand.estimators.bounds.laplace import Laplace
 from mpecdemand.problem.problem import Problem
 
+WIDE = 100
+
 
 def effect_dummies(problem: Problem) -> tuple[Any, list[tuple[str, Any]]]:
     """Sparse (rows, effects) and each effect's (column, level). Later dimensions lose their first level."""
@@ -73,8 +75,15 @@ class Inequalities:
         if not self.effects.shape[1]:
             return columns * root, np.zeros((0, columns.shape[1]))
         design = sparse.csr_array(self.effects * root)
-        normal = design.T @ design
         # The ridge leaves an effect that no weighted cube touches at zero.
-        solve = splu((normal + sparse.diags_array(1e-12 * normal.diagonal() + 1e-300)).tocsc()).solve
-        coefficients = solve(design.T @ (columns * root))
+        ridge = sparse.diags_array(1e-12 * design.multiply(design).sum(axis=0) + 1e-300)
+        wide = np.diff(design.indptr) > WIDE
+        normal, across = design[~wide].T @ design[~wide] + ridge, design[wide]
+        # A cube that spans many effects would fill the normal equations, so it borders them instead.
+        system = (
+            sparse.block_array([[normal, across.T], [across, -sparse.eye_array(wide.sum())]]) if wide.any() else normal
+        )
+        sides = np.vstack([design.T @ (columns * root), np.zeros((wide.sum(), columns.shape[1]))])
+        ordering = {"permc_spec": "NATURAL", "diag_pivot_thresh": 1e-6} if wide.any() else {}
+        coefficients = splu(system.tocsc(), **ordering).solve(sides)[: design.shape[1]]
         return columns * root - design @ coefficients, coefficients

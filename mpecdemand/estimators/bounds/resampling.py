@@ -1,4 +1,4 @@
-"""The bootstrap over markets (footnote 16 of the paper). Replications keep the sample's cubes and its last iota."""
+"""The bootstrap over markets (footnote 16) or clusters. Replications keep the sample's cubes and its last iota."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.inference.inference import FEW_CLUSTERS
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.solving.replication import replicate, solve_again
 from mpecdemand.solving.reporting import Report
@@ -19,12 +20,25 @@ class _Replication:
 
     def __call__(self, number: int) -> Array | None:
         estimator = self.model.estimator
-        markets = estimator.problem.table.markets
-        count = len(markets.levels)
+        clusters = estimator.problem.clusters
+        count = int(clusters.max()) + 1
         drawn = np.random.default_rng([estimator.options.seed, number]).integers(count, size=count)
-        estimator.restate(self.iota, np.bincount(drawn, minlength=count)[markets.codes].astype(float))
+        estimator.restate(self.iota, np.bincount(drawn, minlength=count)[clusters].astype(float))
         return solve_again(self.model, self.start)
 
 
 def bootstrap(report: Report, iota: float, count: int) -> Array:
-    return replicate(report, _Replication(report.model.clone(), report.model.values(), iota), count, "over markets")
+    problem = report.problem
+    cov = replicate(
+        report,
+        _Replication(report.model.clone(), report.model.values(), iota),
+        count,
+        f"over {problem.spec.cluster or 'markets'}",
+    )
+    if (clusters := int(problem.clusters.max()) + 1) < FEW_CLUSTERS:
+        report.notes.append(f"{clusters} markets or clusters are few to resample, so the errors may run low.")
+    report.notes.append(
+        "With zeros the estimator has a bias that the bootstrap misses, so these intervals cover less often than they "
+        "say. md.confidence_set holds its level."
+    )
+    return cov

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.bounds import identified, resampling
+from mpecdemand.estimators.bounds.cubes import THIN, has_endogenous_terms
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.results.results import Results, RowValues
 from mpecdemand.solving.estimator import Step
@@ -61,6 +62,12 @@ def _describe_cubes(report: Report, violations: Array, binding: Array) -> None:
     report.statistics |= {"zero_fraction": zeros, "cubes": len(weights), "binding_cubes": len(binding)}
     kinds = ("continuous", cubes.continuous), ("discrete", cubes.discrete)
     spans = [f"{kind} {', '.join(names)}" for kind, names in kinds if names]
+    spans += [f"one cube for each level of {cubes.pooled}"] if cubes.pooled else []
+    if cubes.continuous and cubes.rows_each < THIN[endogenous := has_endogenous_terms(problem)]:
+        report.warn(
+            f"The cubes are too thin, at about {cubes.rows_each:.2g} rows each, which biases the estimates"
+            f"{' toward least squares' if endogenous else ''}. Use a smaller r_max, or fewer instruments in discrete."
+        )
     report.details |= {
         "Start": "FRAC on Laplace shares, then Newton steps on the violated cubes",
         "Zero shares": f"{zeros:.1%} of rows",

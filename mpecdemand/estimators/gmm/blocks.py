@@ -1,6 +1,7 @@
 """Moment blocks. GMM stacks them, and knows nothing else of them."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,11 @@ from pyomo.core import Var
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.inference.moments import RowMoments
+from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.modeling.estimator import EstimatorModel
+from mpecdemand.modeling.shocks import DemandShock, Shock
 from mpecdemand.modeling.statistic import LinearStatistic
+from mpecdemand.modeling.variables import values_of
 
 
 class MomentBlock(ABC):
@@ -20,6 +24,10 @@ class MomentBlock(ABC):
     @abstractmethod
     def sample(self) -> RowMoments:
         """The moments at the model's parameters, with what their covariance needs. Any variables past them are zero."""
+
+    @abstractmethod
+    def shock(self, utilities: MeanUtilities) -> tuple[Array, Shock]:
+        """Its instruments, and its residual as a function of the parameters, given this inverse of the shares."""
 
     @abstractmethod
     def slopes(self) -> Array:
@@ -56,7 +64,13 @@ class DemandMoments(MomentBlock):
             definition.restate(self.statistic)
 
     def sample(self) -> RowMoments:
-        return RowMoments(self.basis, self._estimator.problem.effects.absorb(self._estimator.xi()))
+        estimator, (basis, shock) = self._estimator, self.shock(self._estimator.inversion.utilities)
+        included = estimator.problem.instruments.n_included if self.statistic is self._first else basis.shape[1]
+        residuals = estimator.problem.effects.absorb(estimator.xi())
+        return RowMoments(basis, residuals, included, partial(shock.slopes, values_of(estimator.parameters)))
+
+    def shock(self, utilities: MeanUtilities) -> tuple[Array, Shock]:
+        return self.basis, DemandShock(self._estimator.problem, utilities)
 
     def slopes(self) -> Array:
         return self.basis.T @ self._estimator.inversion.xi_slopes()

@@ -7,8 +7,9 @@ import numpy as np
 from mpecdemand.approximation.equation import Equation, stack
 from mpecdemand.common.errors import InputError, listing, warn
 from mpecdemand.common.options import recorded, with_options
+from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
-from mpecdemand.inference.weighting import GmmOptions, Inference, Rounds, describe_weights, efficient_weights
+from mpecdemand.inference.weighting import GmmOptions, Rounds, describe_weights, efficient_weights
 from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.regression.rank import regress
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
@@ -33,6 +34,8 @@ class LogitOptions(GmmOptions):
 def logit(problem: Problem, options: LogitOptions) -> Results:
     """Estimate the logit, nested if the problem has nests. Any random coefficients are left out, with a note."""
     require_problem(problem)
+    if options.steps == "continuous":
+        raise InputError("Continuously updated GMM has no closed form. Give mpec the problem, without random.")
     notes = []
     if problem.tastes.n_tastes:
         notes.append("The logit has no random coefficients, so the problem's were left out.")
@@ -45,12 +48,14 @@ def logit(problem: Problem, options: LogitOptions) -> Results:
     x, y = problem.effects.absorb(raw), problem.effects.absorb(equation.log_odds)
     units = problem.units
     slopes, targets, rounds, weights = basis.T @ x, y @ basis, Rounds(options.steps, units), None
-    values = regress(slopes, targets)
+    values, included = regress(slopes, targets), problem.instruments.n_included
     while rounds.another(values):
-        weights = efficient_weights(problem, Moments.of(basis, y - x @ values), options.weighting)
+        weights = efficient_weights(problem, Moments.of(basis, y - x @ values, included), options.weighting)
         values = regress(weights @ slopes, weights @ targets)
     residuals, names = y - x @ values, problem.parameter_names
-    inference = Inference.of(problem, options, Moments.of(basis, residuals), -slopes, np.diag(units), weights)
+    weighting = Weighting(weights, None if weights is None else options.weighting, rounds.count)
+    sample = Moments.of(basis, residuals, included, lambda: -x)
+    inference = Inference.of(problem, options, sample, -slopes, np.diag(units), weighting)
     if len(inference.unidentified):
         lost = listing(names[p] for p in inference.unidentified)
         raise InputError(f"The instruments cannot identify {lost}. Add instruments that move them, or drop the terms.")
@@ -58,6 +63,7 @@ def logit(problem: Problem, options: LogitOptions) -> Results:
     problems = ["NOT CONVERGED: the iterated weights did not settle."] if rounds.exhausted else []
     if ((rho < 0) | (rho >= 1)).any() or (len(problem.spec.nest) == 2 and rho[0] > rho[1]):
         problems.append("Utility maximisation needs rho in [0, 1), and an inner nest's rho at least the outer one's.")
+    problems += filter(None, [inference.caution])
     for note in problems:
         warn(note)
     moments = targets - slopes @ values if weights is None else weights @ (targets - slopes @ values)

@@ -25,6 +25,11 @@ class MpecOptions(GmmOptions, ModelOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.steps == "continuous" and (self.optimal_instruments or self.formulation == "algebraic"):
+            raise InputError(
+                "steps='continuous' needs a grey box, and moments to spare. Use it without optimal_instruments, and "
+                "with another formulation than 'algebraic'."
+            )
         if self.optimal_rounds is not None:
             require_rounds("optimal_rounds", self.optimal_rounds)
             if not self.optimal_instruments:

@@ -6,10 +6,13 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.gmm.blocks import MomentBlock
+from mpecdemand.estimators.gmm.held_moments import with_held_moments
 from mpecdemand.estimators.gmm.optimal import lacks_root
 from mpecdemand.estimators.gmm.options import MpecOptions
+from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
-from mpecdemand.inference.weighting import Inference, describe_weights
+from mpecdemand.inference.weighting import describe_weights
+from mpecdemand.regression.covariance import whitener
 from mpecdemand.results.descriptions import describe_errors, describe_instruments
 from mpecdemand.results.results import Results, RowValues
 from mpecdemand.solving.estimator import Step
@@ -26,12 +29,14 @@ class GmmStep(Step):
 def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], options: MpecOptions) -> Results:
     problem, moments = report.problem, Moments([block.sample() for block in blocks])
     slopes, weights = np.vstack([block.slopes() for block in blocks]), step.weights
+    if options.steps == "continuous" and report.converged:
+        weights = whitener(moments.covariance(options.weighting, problem.clusters), options.weighting, moments.included)
     if len(dropped := _dropped(blocks)):
         # A moment that nothing defines takes whatever value suits the rest, which projects it out of the weights.
         root = np.eye(len(slopes)) if weights is None else weights
         weights = np.linalg.qr(root[:, dropped], mode="complete")[0][:, len(dropped) :].T @ root
-    directions, efficient = report.restricted.directions, step.weights is not None
-    inference = Inference.of(problem, options, moments, slopes, directions, weights, efficient)
+    weighed = Weighting(weights, None if step.weights is None else options.weighting, step.count)
+    inference = Inference.of(problem, options, *with_held_moments(report, moments, slopes, weighed))
     weighting, instruments = describe_weights(problem, options, step.count), describe_instruments(problem)
     if step.optimal_round:
         instruments = f"{len(slopes)} optimal ones ({step.optimal_round} round(s)), after {instruments}"
@@ -48,8 +53,9 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
         report.flag_unidentified(inference.unidentified)
     errors = describe_errors(problem, options.se, options.small_sample)
     report.details |= {"Weighting": weighting, "Standard errors": errors, "Instruments": instruments}
-    if not step.optimal_round or any(r.is_equality and r.parameter is None for r in report.restricted.binding):
-        report.statistics |= inference.statistics  # Optimal instruments leave no moment to spare.
+    report.adopt(inference)
+    if step.optimal_round and all(r.parameter is not None for r in report.restricted.binding):
+        report.statistics = {k: v for k, v in report.statistics.items() if k[:2] != "j_"}  # No moment is to spare.
     report.notes += problem.instruments.notes
     rows = RowValues(problem.shares, moments.parts[0].residuals, report.delta, inference.influence)
     return report.results(inference.cov, rows)

@@ -26,6 +26,7 @@ from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.results import FactorStep, lsmd_results
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
 from mpecdemand.estimators.lsmd.stages import MOST_BRANCH_CHANGES, Stages
+from mpecdemand.inference.moments import Moments
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.expressions import Coefficients, linear_sum
@@ -35,7 +36,7 @@ from mpecdemand.modeling.variables import by_place, set_values, values_of
 from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.regression.rank import basis_of, lengths, regress, triangle
 from mpecdemand.results.results import Results
-from mpecdemand.solving.estimator import Estimator, Steps
+from mpecdemand.solving.estimator import Estimator, Steps, WeightedMoments
 from mpecdemand.solving.reporting import Report
 from mpecdemand.solving.search.trust_region import TrustRegion
 from mpecdemand.solving.solve import solve
@@ -143,15 +144,21 @@ class Lsmd(Estimator):
         super().refresh()
 
     def chi_squared_unit(self, step: FactorStep) -> tuple[float, str]:
-        variance, caveat = (
-            float(np.mean(self.spectrum().residual ** 2)),
-            "This assumes homoskedastic errors, and no bias.",
-        )
-        if self.design.n_gamma == 1:
-            return variance * (self.weights.values / self.weights_from(self.projected().upper)).item() ** 2, caveat
-        if self.options.factors and self.options.weighting == "printed":
-            return np.nan, "The criterion has a chi-squared distribution only with weighting='projected'."
-        return variance, caveat
+        size = np.linalg.norm(self._to_weighted()) ** 2 / max(self.design.n_gamma, 1)
+        return float(size * np.mean(self.spectrum().residual ** 2)), "This leaves out the estimates' asymptotic bias."
+
+    def _to_weighted(self) -> Array:
+        """From the moments of the instruments, with regressors and factors taken out, to the weighted gamma."""
+        return self.weights.values @ np.linalg.inv(self.weights_from(self.projected().upper))
+
+    def weighted_values(self) -> Array:
+        return self.weights.values @ values_of(self.model.gamma.values())
+
+    def weighted_moments(self, step: FactorStep) -> WeightedMoments:
+        basis = self.projected().basis[:, len(self.design.names) - self.design.n_gamma :] @ self._to_weighted().T
+        moments = Moments.of(basis, self.panel.unfold(self.spectrum().residual[None])[:, 0])
+        noise = moments.covariance(self.options.kind, self.problem.clusters)
+        return WeightedMoments(self.weighted_values(), basis.T @ self.inversion.xi_slopes(), noise)
 
     def results(self, report: Report, step: FactorStep) -> Results:
         return lsmd_results(report, step)

@@ -14,7 +14,7 @@ from mpecdemand.solving.replication import solve_again
 
 @dataclass(frozen=True)
 class Replication:
-    """New shares from the fitted model, with each residual's sign drawn at random."""
+    """New shares from the fitted model, with each residual's or cluster's sign drawn at random."""
 
     model: OpenModel[Any]
     start: Array
@@ -24,7 +24,11 @@ class Replication:
     def __call__(self, number: int) -> Array | None:
         model, estimator = self.model, self.model.estimator
         problem, panel = estimator.problem, estimator.panel
-        signs = np.random.default_rng([estimator.options.seed, number]).choice([-1.0, 1.0], panel.rows.shape)
+        generator = np.random.default_rng([estimator.options.seed, number])
+        if estimator.options.kind == "cluster":
+            signs = generator.choice([-1.0, 1.0], problem.clusters.max() + 1)[problem.clusters[panel.rows]]
+        else:
+            signs = generator.choice([-1.0, 1.0], panel.rows.shape)
         # Fitting the factors shrank the residuals.
         lost = [estimator.options.factors + (axis in panel.demeaned_axes) for axis in (-2, -1)]
         inflation = np.sqrt(panel.rows.size / np.prod(np.subtract(panel.rows.shape, lost)))

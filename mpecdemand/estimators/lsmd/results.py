@@ -1,6 +1,8 @@
 """An LS-MD fit's errors, bias correction and tables."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +13,8 @@ from mpecdemand.common.errors import listing
 from mpecdemand.estimators.lsmd.asymptotics import moment_biases
 from mpecdemand.estimators.lsmd.factors import factor_tables
 from mpecdemand.estimators.lsmd.resampling import Replication
+from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
-from mpecdemand.inference.weighting import Inference
 from mpecdemand.results.descriptions import describe_errors, describe_instruments
 from mpecdemand.results.results import Results, RowValues
 from mpecdemand.solving.estimator import Step
@@ -48,15 +50,17 @@ def lsmd_results(report: Report, step: FactorStep) -> Results:
         "Standard errors": describe_errors(problem, options.se, options.small_sample) + " (asymptotic)",
         "Instruments": describe_instruments(problem),
     }
-    report.statistics |= inference.statistics | {"branch_changes": step.branch_changes}
+    report.adopt(inference)
+    report.statistics["branch_changes"] = step.branch_changes
     columns = {"raw": report.values, "corrected": corrected} | {f"bias{i}": -corrections[:, i] for i in range(3)}
     report.tables["estimates"] = pd.DataFrame(columns, report.names)
     report.tables |= factor_tables(problem, panel, estimator.spectrum())
     report.notes += problem.instruments.notes
     cov = inference.cov
     if options.bootstrap and report.converged:
+        by = ", by cluster" if options.kind == "cluster" else ""
         replication = Replication(model.clone(), model.values(), report.delta, residuals)
-        cov = replicate(report, replication, options.bootstrap, "with random signs on the residuals")
+        cov = replicate(report, replication, options.bootstrap, "with random signs on the residuals" + by)
         # The replications scatter around the raw estimates, which generated them.
         report.tables["bootstrap"] += (corrected - report.values) * options.bias_correction
     elif options.factors:
@@ -81,8 +85,16 @@ def _inference(report: Report) -> tuple[Inference, Array, Array]:
     weights[first:, first:] = estimator.factor_weights(projected) @ np.linalg.inv(
         estimator.weights_from(projected.upper)
     )
-    moments, directions = Moments.of(basis, residuals), report.restricted.directions
-    inference = Inference.of(report.problem, options, moments, slopes, directions, weights, efficient=False)
+    moments, directions = (
+        Moments.of(basis, residuals, 0, partial(_projected_slopes, estimator)),
+        report.restricted.directions,
+    )
+    inference = Inference.of(report.problem, options, moments, slopes, directions, Weighting(weights))
     biases = moment_biases(panel, estimator.stages.columns, spectrum, options.bandwidth)
     in_basis = solve_triangular(projected.upper, biases.T, trans="T")[n_dummies:]
-    return inference, residuals, inference.influence.T @ basis @ in_basis
+    return inference, residuals, inference.response @ in_basis
+
+
+def _projected_slopes(estimator: Any) -> Array:
+    panel = estimator.panel
+    return panel.unfold(estimator.spectrum().projected(panel.fold(estimator.inversion.xi_slopes())))

@@ -8,7 +8,6 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
 from mpecdemand.modeling.least_squares import LeastSquares
 from mpecdemand.problem.problem import Problem
-from mpecdemand.regression.rank import regress
 from mpecdemand.solving.search.scouts import Minimum, Scout
 
 MOST_STEPS, MOST_REFUSALS = 80, 8
@@ -50,8 +49,7 @@ class TrustRegion(Scout):
         count = len(self.problem.parameters)
         values = np.nan_to_num(start[:count]).clip(*self._limits)
         if unknown := [p for p in self._moving if np.isnan(start[p])]:
-            residuals, unknown = self.criterion.residuals(values), unknown + self._solved
-            values[unknown] -= regress(self.criterion.slopes()[:, self._columns(unknown)], residuals)
+            values[unknown + self._solved] += self.criterion.fit(values, unknown + self._solved)
         return values.clip(*self._limits)
 
     def _columns(self, places: list[int]) -> list[int]:
@@ -83,7 +81,11 @@ class TrustRegion(Scout):
 
     def _descend(self, values: Array, known: Sequence[Minimum]) -> Minimum | None:
         residuals, x = self._begin(values), values[self._moving] / self._units
-        radius, newton, own = max(1.0, float(np.linalg.norm(x))), False, self._columns(self._moving)
+        radius, newton, own = (
+            max(1.0, float(np.linalg.norm(x[np.isfinite(self._absurd)]))),
+            False,
+            self._columns(self._moving),
+        )
         for _ in range(MOST_STEPS):
             slopes, height = self._slopes(), residuals @ residuals
             gradient, hessian = residuals @ slopes, slopes.T @ slopes

@@ -1,0 +1,97 @@
+"""Standard errors and the J test, both under the one choice of covariance, `se`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.inference.jackknife import jackknife
+from mpecdemand.inference.moments import Moments
+from mpecdemand.inference.weighting import ErrorOptions
+from mpecdemand.problem.problem import Problem
+from mpecdemand.regression.covariance import Sensitivity
+
+FEW_CLUSTERS, CLUSTERS_PER_MOMENT = 50, 10
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """`root` is a root of the weight matrix. If it is an inverse covariance, `kind` says which, after `steps` steps."""
+
+    root: Array | None = None
+    kind: str | None = None
+    steps: int = 1
+
+
+@dataclass(frozen=True)
+class Inference:
+    """To first order, the estimates' errors are `response` times the moments."""
+
+    cov: Array
+    sandwich: Array  # Before any jackknife.
+    response: Array
+    basis: Array  # The first block's instruments.
+    unidentified: Indices
+    statistics: dict[str, float]
+    caution: str | None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        options: ErrorOptions,
+        moments: Moments,
+        slopes: Array,
+        directions: Array,
+        weighting: Weighting,
+        spread: Array | None = None,
+    ) -> "Inference":
+        """`slopes` are the moments' in the parameters. `spread` stands in for their covariance of the kind `se`."""
+        root, n = np.eye(len(slopes)) if weighting.root is None else weighting.root, len(problem.table)
+        sensitivity, values = Sensitivity.of(root @ slopes, directions), root @ moments.values
+        spread = root @ (moments.covariance(options.kind, problem.clusters) if spread is None else spread) @ root.T
+        cov, rank = sensitivity.covariance(spread), sensitivity.span.shape[1]
+        statistic, df = float(values @ values), len(values) - rank
+        if weighting.kind != options.se:
+            statistic, df = sensitivity.overidentification(values, spread)
+        statistics = {"j_statistic": statistic, "j_df": df} if df > 0 and np.isfinite(statistic) else {}
+        count = int(problem.clusters.max()) + 1
+        sandwich = cov
+        if options.se == "jackknife":
+            again = min(weighting.steps - 1, 10) * (weighting.kind == "cluster")
+            cov = jackknife(moments, problem.clusters, directions, weighting.root, again)
+            statistics["clusters"] = count
+        elif options.small_sample:
+            spare = n - rank - problem.effects.count
+            cov = cov * (n / spare if spare > 0 else np.nan)
+        caution = _few_clusters(options, weighting, count, len(values), df)
+        return cls(
+            cov,
+            sandwich,
+            -sensitivity.response @ root,
+            moments.parts[0].basis,
+            sensitivity.unidentified,
+            statistics,
+            caution,
+        )
+
+    @property
+    def influence(self) -> Array:
+        """The estimates' errors from the first block are influence'residuals."""
+        return self.basis @ self.response.T[: self.basis.shape[1]]
+
+    def times(self, matrix: Array) -> "Inference":
+        """For estimates that move by `matrix` times the move in these."""
+        return replace(self, cov=matrix @ self.cov @ matrix.T, response=matrix @ self.response)
+
+
+def _few_clusters(options: ErrorOptions, weighting: Weighting, count: int, n_moments: int, df: int) -> str | None:
+    if options.se == "jackknife":
+        return None
+    if weighting.kind == "cluster" and count < max(FEW_CLUSTERS, CLUSTERS_PER_MOMENT * n_moments):
+        what = f"to weight {n_moments} moments by, so the errors run low"
+    elif options.se == "cluster" and count < max(FEW_CLUSTERS, 4 * df):
+        what = "for clustered errors and tests to hold their level"
+    else:
+        return None
+    return f"{count} clusters are too few {what}. Use se='jackknife', which allows for that."

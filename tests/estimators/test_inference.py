@@ -1,0 +1,218 @@
+"""One choice of covariance reaches every error, test and interval."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from scipy import optimize, stats
+from support import MODELS, assert_exact_derivatives, differences, simulated, small
+
+import mpecdemand as md
+from mpecdemand.kernel.implicit import MeanUtilities
+
+pytestmark = pytest.mark.filterwarnings("ignore::mpecdemand.EstimationWarning")
+KINDS = ["unadjusted", "robust", "cluster"]
+
+
+@cache
+def clustered(markets=60, strength=0.3, shared=0.3, seed=0):
+    """A logit whose errors and instruments are correlated within markets."""
+    rng, market = np.random.default_rng(seed), np.repeat(np.arange(markets), 6)
+    frame = pd.DataFrame({"market_ids": market, "product_ids": np.tile(np.arange(6), markets)})
+    for name in ("x", "w1", "w2", "w3"):
+        frame[name] = rng.normal(size=markets)[market] + 0.5 * rng.normal(size=len(market))
+    frame["xi"] = shared * rng.normal(size=markets)[market] + 0.2 * rng.normal(size=len(market))
+    frame["prices"] = (
+        3 + strength * (frame["w1"] + frame["w2"] + frame["w3"]) + frame["xi"] + 0.1 * rng.normal(size=len(market))
+    )
+    truth = {"beta[const]": 0, "beta[x]": 0.5, "beta[prices]": -1}
+    return md.simulate.custom(frame, truth, xi="xi", linear="1 + x + prices", instruments="w1 + w2 + w3").problem
+
+
+def arrays(problem):
+    frame = problem.products
+    y = np.log(frame["shares"] / (1 - frame.groupby("market_ids")["shares"].transform("sum"))).to_numpy()
+    x, z = (frame.assign(one=1.0)[["one", "x", *names]].to_numpy() for names in (["prices"], ["w1", "w2", "w3"]))
+    return y, x, z, frame["market_ids"].to_numpy()
+
+
+def s_statistic(problem, kind, beta):
+    y, x, z, market = arrays(problem)
+    terms = z * (y - x @ beta)[:, None]
+    sums = pd.DataFrame(terms).groupby(market).sum().to_numpy() if kind == "cluster" else terms
+    covariance = z.T @ z * np.mean((y - x @ beta) ** 2) if kind == "unadjusted" else sums.T @ sums
+    return terms.sum(axis=0) @ np.linalg.solve(covariance, terms.sum(axis=0))
+
+
+@pytest.mark.parametrize("se", [*KINDS, "jackknife"])
+@pytest.mark.parametrize("options", [{"steps": 1}, {}, {"weighting": "unadjusted"}])
+def test_in_a_linear_model_the_profile_and_the_distance_test_are_walds_under_any_covariance(se, options):
+    model = md.mpec_model(clustered(), se=se, **options)
+    fit, exact = md.solve(model), se != "jackknife" and (se, options) != ("robust", {})
+    interval, wald = md.profile_interval(model, "beta[prices]"), fit.conf_int().loc["beta[prices]"]
+    assert interval["upper"] - interval["lower"] == pytest.approx(
+        wald["upper"] - wald["lower"], rel=6e-3 if exact else 0.04
+    )
+    model.beta["x"].fix(0.45)
+    assert md.distance_test(model).statistic == pytest.approx(
+        fit.wald_test("beta[x] = 0.45").statistic, rel=1e-4 if exact else 0.08
+    )
+    model.tie = pyo.Constraint(expr=model.beta["const"] + model.beta["prices"] == -0.9)
+    both = fit.wald_test("beta[x] = 0.45", "beta[const] + beta[prices] = -0.9")
+    assert md.distance_test(model).statistic == pytest.approx(both.statistic, rel=1e-4 if exact else 0.08)
+
+
+@pytest.mark.parametrize("estimate", [md.logit, md.mpec, md.frac, lambda p, **o: md.lsmd(p, factors=0, **o)])
+def test_j_and_the_first_stage_follow_the_clusters(estimate):
+    (y, x, z, market), fit = arrays(problem := clustered()), estimate(clustered(), se="cluster")
+    sums = pd.DataFrame(z * fit.residuals.to_numpy()[:, None]).groupby(market).sum().to_numpy()
+    weight = np.linalg.inv(sums.T @ sums)
+    efficient = np.linalg.solve(x.T @ z @ weight @ z.T @ x, x.T @ z @ weight @ z.T @ y)
+    assert fit.j_test.statistic == pytest.approx((moments := z.T @ (y - x @ efficient)) @ weight @ moments)
+    excluded = z[:, 2:] - z[:, :2] @ np.linalg.lstsq(z[:, :2], z[:, 2:])[0]
+    basis, noise = np.linalg.qr(excluded)[0], x[:, 2] - z @ np.linalg.lstsq(z, x[:, 2])[0]
+    spread = (pd.DataFrame(basis * noise[:, None]).groupby(market).sum() ** 2).to_numpy().sum() * len(y) / (len(y) - 5)
+    assert fit.first_stage()["f_statistic"].item() == pytest.approx(np.sum((basis.T @ x[:, 2]) ** 2) / spread)
+    assert md.first_stage(problem)["f_statistic"].item() > 2 * fit.first_stage()["f_statistic"].item()
+
+
+@pytest.mark.parametrize("options", [{"steps": 1}, {"weighting": "cluster"}])
+def test_the_jackknife_is_that_of_estimating_without_each_market(options):
+    problem = clustered(25)
+    fit = md.logit(problem, se="jackknife", **options)
+    others = [
+        md.logit(problem.replace(products=problem.products.query(f"market_ids != {t}")), **options).params
+        for t in range(25)
+    ]
+    np.testing.assert_allclose(fit.std_errors, np.std(others, axis=0) * np.sqrt(24), rtol=0.06)
+    np.testing.assert_allclose(fit.conf_int()["upper"], fit.params + stats.t.ppf(0.975, 24) * fit.std_errors)
+    assert fit.wald_test("beta[const]").pvalue == pytest.approx(fit.pvalues["beta[const]"])
+    np.testing.assert_allclose(md.mpec(problem, se="jackknife", **options).std_errors, fit.std_errors, rtol=1e-6)
+
+
+@pytest.mark.parametrize("estimate", [md.logit, md.mpec, md.frac, lambda p, **o: md.lsmd(p, factors=0, **o)])
+def test_few_clusters_draw_a_warning_unless_the_jackknife_allows_for_them(estimate):
+    with pytest.warns(md.EstimationWarning, match="25 clusters are too few.*jackknife"):
+        estimate(clustered(25), se="cluster")
+    assert not [
+        n
+        for fit in (estimate(clustered(25), se="jackknife"), estimate(clustered(), se="cluster"))
+        for n in fit.notes
+        if "too few" in n
+    ]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_continuously_updated_gmm_minimises_the_s_statistic(kind):
+    fit = md.mpec(clustered(), steps="continuous", weighting=kind, se=kind)
+    best = optimize.minimize(lambda beta: s_statistic(clustered(), kind, beta), [0, 0.5, -1], tol=1e-12)
+    assert fit.converged and fit.objective == pytest.approx(best.fun) == fit.j_test.statistic
+    np.testing.assert_allclose(fit.params, best.x, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "tastes", "formulation"),
+    list(zip(KINDS, ["lognormal", "nested", "normal"], ["reduced", "reduced", "full"], strict=True)),
+)
+def test_continuous_weights_have_exact_derivatives(kind, tastes, formulation):
+    problem = simulated(tastes, 1, 24, 7, (4, 7)).problem.replace(absorb="firm_ids")
+    model = md.mpec_model(problem, steps="continuous", weighting=kind, formulation=formulation, starts=1)
+    fit, limits = md.solve(model), np.full((2, len(problem.parameters)), np.inf) * [[-1], [1]]
+    assert fit.converged and "continuously updated" in fit.summary()
+    criterion = model.estimator.scout(MeanUtilities(problem.markets, problem.shares), *limits).criterion
+
+    def gradient(values):
+        return criterion.residuals(values) @ criterion.slopes()
+
+    values = fit.params.to_numpy() + 0.02
+    np.testing.assert_allclose(
+        2 * gradient(values), differences(lambda v: np.sum(criterion.residuals(v) ** 2), values), rtol=1e-5, atol=1e-5
+    )
+    hessian = criterion.curvature(criterion.residuals(values)) + criterion.slopes().T @ criterion.slopes()
+    np.testing.assert_allclose(hessian, differences(gradient, values), rtol=1e-4, atol=1e-3)
+    assert_exact_derivatives(model, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_robust_interval_ends_where_the_s_test_rejects(kind):
+    problem = clustered(strength=0.1, shared=0.3 * (kind == "cluster"))
+    interval = md.robust_interval(md.mpec_model(problem, se=kind), "beta[prices]")
+    critical = 60 * stats.beta.ppf(0.95, 1.5, 28.5) if kind == "cluster" else stats.chi2.ppf(0.95, 3)
+    for end in interval[["lower", "upper"]]:
+        profiled = optimize.minimize(lambda b, end=end: s_statistic(problem, kind, [*b, end]), [-3 - 3 * end, 0.5])
+        assert profiled.fun == pytest.approx(critical, rel=1e-5)
+    assert interval["lower"] < -1 < interval["upper"]
+
+
+def test_the_robust_set_says_when_it_is_unbounded_or_empty():
+    with pytest.warns(md.EstimationWarning, match="unbounded"):
+        interval = md.robust_interval(md.mpec_model(clustered(strength=0.0, seed=1), se="cluster"), "beta[prices]")
+    assert max(s_statistic(clustered(strength=0.0, seed=1), "cluster", [-3 * b, 0.5, b]) for b in (-1e3, 1e3)) < 7
+    assert list(interval[["lower", "upper"]]) == [-np.inf, np.inf]
+    with pytest.warns(md.EstimationWarning, match="empty"):
+        invalid = md.robust_interval(md.mpec_model(clustered().replace(instruments="w1 + w2 + xi")), "beta[prices]")
+    assert invalid[["lower", "upper"]].isna().all()
+    with pytest.raises(md.InputError, match="use confidence_set"):
+        md.robust_interval(MODELS["bounds"](), "beta[x]")
+
+
+@pytest.mark.parametrize("formulation", ["auto", "algebraic"])
+def test_a_robust_interval_for_a_spread_honours_the_models_restrictions(formulation):
+    model = md.mpec_model(small().problem, formulation=formulation, starts=1)
+    model.cap = pyo.Constraint(expr=model.sigma["x"] ** 2 <= 1.21)
+    interval = md.robust_interval(model, model.sigma["x"])
+    assert (
+        0 <= interval["lower"] < 1
+        and 1.0999 < interval["upper"] <= 1.1 + 1e-9
+        and not hasattr(model, "continuous_weighting")
+    )
+
+
+def test_a_moment_held_at_zero_keeps_its_noise():
+    """With one free parameter and its moment held, the estimate is that instrument's alone."""
+    problem = clustered().replace(linear="0 + prices", absorb="product_ids")
+    model = md.mpec_model(problem)
+    md.Quantities(model).moment("x").fix(0)
+    fit, alone = md.solve(model), md.logit(problem.replace(instruments="x"))
+    np.testing.assert_allclose([fit.params, fit.std_errors], [alone.params, alone.std_errors], rtol=1e-3)
+
+
+def test_the_summary_points_to_the_profile_only_near_zero():
+    assert "For sigma[x1], use md.profile_interval" in " ".join(md.solve(MODELS["mpec"]()).notes)
+    assert "profile_interval" not in md.mpec(simulated("nested").problem).summary()
+
+
+def test_redundant_effects_are_not_counted():
+    products = md.datasets.cereal()[0]
+    effects = ["market_ids", "city_ids", "product_ids", "firm_ids"]
+    dummies = pd.get_dummies(products[effects].astype(str)).to_numpy(dtype=float)
+    assert md.Problem(products, linear="0 + prices", absorb=effects).effects.count == np.linalg.matrix_rank(
+        dummies.T @ dummies
+    )
+
+
+@pytest.mark.parametrize("estimate", [md.logit, md.mpec, lambda problem: md.frac(problem, weighting="cragg")])
+def test_a_dummy_for_one_row_is_like_dropping_it(estimate):
+    products = clustered().products.assign(odd=lambda d: 1.0 * (d.index == 3))
+    with_dummy = estimate(clustered().replace(products=products, linear="1 + x + prices + odd"))
+    (y, x, z, _), kept = arrays(clustered()), np.arange(len(products)) != 3
+    y, x, z, weight = y[kept], x[kept], z[kept], np.linalg.inv(z[kept].T @ z[kept])
+    for _ in range(2):
+        beta = np.linalg.solve(x.T @ z @ weight @ z.T @ x, x.T @ z @ weight @ z.T @ y)
+        weight = np.linalg.inv(np.cov((z * (y - x @ beta)[:, None]).T))
+    np.testing.assert_allclose(with_dummy.params.iloc[:3], beta, rtol=1e-4)
+
+
+def test_bootstraps_resample_the_clusters():
+    zeros = md.simulate.zero_shares(12, 15, 6, intercept=-7).problem
+    paired = zeros.replace(products=zeros.products.assign(pair=lambda d: d["market_ids"] // 2), cluster="pair")
+    fit = md.bounds(paired, r_max=4, iota=1e-4, bootstrap=1, starts=1)
+    counts = np.bincount(np.random.default_rng([0, 0]).integers(6, size=6), minlength=6)
+    model = md.bounds_model(paired, r_max=4, iota=1e-4, bootstrap=1, starts=1)
+    model.estimator.restate(1e-4, counts[paired.table.markets.codes // 2].astype(float))
+    assert "over pair" in fit.details["Standard errors"]
+    np.testing.assert_allclose(fit.tables["bootstrap"].iloc[0], md.solve(model).params, rtol=1e-4)
+    wild, plain = (md.lsmd(clustered().replace(endogenous=[]), factors=0, se="cluster", bootstrap=n) for n in (150, 0))
+    np.testing.assert_allclose(wild.std_errors, plain.std_errors, rtol=0.2)
