@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 FOLDER = Path(__file__).parent
 
-__all__ = ["car_panel", "cars", "cereal", "tuna"]
+__all__ = ["blp", "car_panel", "cars", "cereal", "tuna"]
 
 
 def _read(name: str) -> "pd.DataFrame":
@@ -20,6 +20,11 @@ def _read(name: str) -> "pd.DataFrame":
 def cereal() -> tuple["pd.DataFrame", "pd.DataFrame"]:
     """The products and the agents of Nevo's (2000) partly fabricated cereal data."""
     return _read("nevo_products"), _read("nevo_agents")
+
+
+def blp() -> tuple["pd.DataFrame", "pd.DataFrame"]:
+    """The automobile data, with importance-sampled consumers and their incomes."""
+    return _read("cars"), _read("cars_agents")
 
 
 def cars() -> "pd.DataFrame":

@@ -1,72 +1,36 @@
 """Multiproduct Bertrand pricing: first-order conditions, the costs they imply, and their derivatives."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-
 import numpy as np
 
 from mpecdemand.common.arrays import Array, Indices, Mask
-from mpecdemand.common.errors import InputError, NumericalError, listing, suggestion
+from mpecdemand.common.errors import NumericalError, listing
 from mpecdemand.economics.demand import Demand
-from mpecdemand.kernel.blocks import Block
+from mpecdemand.economics.ownership import Ownership
 from mpecdemand.kernel.choices import Choices
 from mpecdemand.kernel.factorisation import diagonal, solve_once
-from mpecdemand.tables.table import Labels
-
-# (firm, other firm) -> the weight that the first puts on the second's profit.
-ProfitWeights = Mapping[tuple[object, object], float]
-
-
-@dataclass(frozen=True)
-class Ownership:
-    firms: Labels
-    weights: list[tuple[int, int, float]]
-
-    @classmethod
-    def of(cls, firms: Labels, weights: ProfitWeights | None, ignore_absent: bool = False) -> "Ownership":
-        entries = []
-        for pair, weight in (weights or {}).items():
-            if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(weight, int | float) and weight >= 0):
-                raise InputError("ownership maps (firm, other firm) to a weight of zero or more on the other's profit.")
-            codes = [int(firms.find([label])[0]) for label in pair]
-            if min(codes) < 0 and not ignore_absent:
-                absent = pair[codes.index(-1)]
-                raise InputError(
-                    f"ownership names firm {absent}, which has no products. {suggestion(absent, firms.levels)}"
-                )
-            if min(codes) >= 0 and codes[0] != codes[1]:
-                entries.append((codes[0], codes[1], float(weight)))
-        return cls(firms, entries)
-
-    def matrix(self, block: Block) -> Array:
-        """Row k holds the weights that the setter of price k puts on each product's profit."""
-        codes = self.firms.codes[block.rows]
-        matrix = (codes[:, :, None] == codes[:, None]).astype(float)
-        for firm, other, weight in self.weights:
-            matrix[(codes == firm)[:, :, None] & (codes == other)[:, None]] = weight
-        return matrix * (block.present[:, :, None] & block.present[:, None])
-
-    def portfolios(self, block: Block) -> Iterator[Indices]:
-        """The products of each market's first firm, then of its second, and so on. Short rows repeat a product."""
-        codes = np.where(block.present, self.firms.codes[block.rows], -1)
-        left = block.present.copy()
-        while left.any():
-            own = left & (codes == np.take_along_axis(codes, left.argmax(axis=1)[:, None], axis=1))
-            left &= ~own
-            places = np.argsort(~own, axis=1, kind="stable")[:, : own.sum(axis=1).max()]
-            yield np.where(np.take_along_axis(own, places, axis=1), places, places[:, :1])
 
 
 class Conditions:
-    """The firms' first-order conditions in one block. A seller keeps `retained` of each price."""
+    """The firms' first-order conditions in one block.
 
-    def __init__(self, demand: Demand, choices: Choices, ownership: Ownership, retained: Array | None = None) -> None:
+    A seller keeps `retained` of each price, and `rising` is the derivative of its marginal cost in its share.
+    """
+
+    def __init__(
+        self,
+        demand: Demand,
+        choices: Choices,
+        ownership: Ownership,
+        retained: Array | None = None,
+        rising: Array | None = None,
+    ) -> None:
         self.demand, self.choices, self.ownership, self.block = demand, choices, ownership, choices.block
         self.marginal = demand.marginal(choices, demand.price_effect)
         self.slopes = choices.jacobian(self.marginal)
         self.weights = ownership.matrix(self.block)
         self.retained = np.ones(self.block.rows.shape) if retained is None else retained[self.block.rows]
         self.stakes = self.weights * self.slopes.mT
+        self.rising = None if rising is None else self.block.gather(rising)
 
     def residual(self, margins: Array) -> Array:
         """Each price's marginal profit, divided by its share so that a vanishing product does not look optimal."""
@@ -84,6 +48,8 @@ class Conditions:
         effect = self.demand.price_effect
         if effect.linear[2].any() or effect.random[2].any():
             diagonal(hessian)[:] += (gradient * self.demand.marginal(self.choices, effect, 2)).sum(axis=2)
+        if self.rising is not None:
+            hessian -= (self.stakes * self.rising[:, None]) @ self.slopes
         return hessian + self.slopes * self.retained[..., None] + self.stakes * self.retained[:, None]
 
     def _logit_hessian(self, multipliers: Array) -> tuple[Array, Array]:
@@ -108,7 +74,7 @@ class Conditions:
 
     def concave(self, margins: Array, free: Mask) -> Mask:
         """Whether each market's firms are all at a local maximum in the prices they set."""
-        codes, root = self.ownership.firms.codes[self.block.rows], np.sqrt(self.choices.divisor)
+        codes, root = self.ownership.setters(self.block), np.sqrt(self.choices.divisor)
         own = (codes[:, :, None] == codes[:, None]) & free[:, :, None] & free[:, None]
         hessian = self.jacobian(margins) * own / root[..., None] / root[:, None]
         diagonal(hessian)[:] -= ~free
@@ -124,11 +90,11 @@ def implied_costs(demand: Demand, ownership: Ownership) -> Array:
     return demand.prices - margins
 
 
-def pass_through(demand: Demand, ownership: Ownership, market: int) -> tuple[Indices, Array]:
+def pass_through(demand: Demand, ownership: Ownership, market: int, rising: Array | None) -> tuple[Indices, Array]:
     """The market's rows, and the response of each equilibrium price (row) to each cost."""
 
     def in_block(choices: Choices) -> tuple[Indices, Array]:
-        conditions = Conditions(demand, choices, ownership)
+        conditions = Conditions(demand, choices, ownership, rising=rising)
         rows = choices.block.rows[0, choices.block.present[0]]
         kept, shares = np.ix_(*[np.argsort(rows)] * 2), choices.divisor[0, :, None]
         jacobian = conditions.jacobian(conditions.margins())[0]

@@ -1,6 +1,6 @@
 """Equilibria after a merger, a cost change, a tax, or a change in the products on sale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,17 @@ from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.common.errors import InputError, listing, suggestion, warn
 from mpecdemand.economics import welfare
 from mpecdemand.economics.alignment import match_rows, numbers_on_rows, on_rows, read_firms
-from mpecdemand.economics.bertrand import Ownership, ProfitWeights, implied_costs
+from mpecdemand.economics.bertrand import implied_costs
+from mpecdemand.economics.costs import CostCurves, sales_scales
 from mpecdemand.economics.demand import Demand, market_codes
 from mpecdemand.economics.equilibrium import Game, solve_prices
+from mpecdemand.economics.ownership import Ownership, ProfitWeights
 from mpecdemand.problem.shares import refuse_duplicates
 from mpecdemand.tables.table import Labels, Source, Table
+
+AT_THE_MARGIN = (
+    "Marginal costs depend on sales here. Profits are (price - marginal cost) * share, and so leave out rents."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,6 +59,18 @@ def cost_warning(table: Table, costs: Array) -> str | None:
     )
 
 
+def owners_of(
+    demand: Demand,
+    firms: Labels | None,
+    weights: ProfitWeights | None,
+    places: Indices | None = None,
+    ignore_absent: bool = False,
+) -> Ownership:
+    """Weights that are given take the place of the model's conduct and ownership columns."""
+    own = Ownership.in_model(demand.problem, demand.conduct, firms, places)
+    return own if weights is None else Ownership.of(own.firms, weights, ignore_absent)
+
+
 def counterfactual(
     before: Demand,
     firms: Any,
@@ -64,23 +82,26 @@ def counterfactual(
 ) -> Counterfactual:
     """`weights` are the profit weights before and after; `taxes` are for each unit and ad valorem."""
     spec, (ownership_before, ownership) = before.problem.spec, weights
-    old_owners = Ownership.of(before.table.labels(spec.firm), ownership_before)
+    old_owners = owners_of(before, before.table.labels(spec.firm), ownership_before)
     old_costs = implied_costs(before, old_owners)
     places: Indices
     demand, places = before, np.arange(len(old_costs))
     if products is not None:
         demand, places = _changed_products(before, products)
     table = demand.table
-    new_costs = _carried_over(old_costs, places, table, "costs", costs, from_table=products is not None)
+    new_costs, curves = _new_costs(before, old_costs, places, table, costs, from_table=products is not None)
     owners = read_firms(firms, table, spec.firm)
     kept = ownership_before if ownership is None else ownership
     unit, rate = (numbers_on_rows(tax, table, "The tax") for tax in taxes)
     table.refuse(rate <= -1, "ad_valorem_tax is -1 or less", "Give it as a fraction, such as 0.2.")
     fixed, start = _held_prices(fixed_prices, demand)
-    game = Game(Ownership.of(owners, kept, ignore_absent=ownership is None), new_costs + unit, 1 / (1 + rate), ~fixed)
+    new_owners = owners_of(before, owners, kept, places, ignore_absent=ownership is None)
+    game = Game(new_owners, new_costs + unit, 1 / (1 + rate), ~fixed, curves)
     after, failures = solve_prices(demand.with_prices(start), game)
 
     notes = [cost_warning(before.table, old_costs) if costs is None else None, welfare.slope_warning(before)]
+    if curves is not None:
+        new_costs = new_costs + curves.at(after.shares)[0]
     markets = table.markets
     failed = {markets.levels.tolist()[code]: reason for code, reason in failures.items()}
     if failed:
@@ -114,7 +135,7 @@ def counterfactual(
         failed_markets=failed,
         by_firm=_by_firm(before, after, (before.prices - old_costs) * before.shares, profits, places, owners, compared),
         by_market=by_market,
-        notes=list(filter(None, notes)),
+        notes=[*filter(None, notes), *[AT_THE_MARGIN] * (curves is not None)],
         **series,
         **{name: by_market[name] for name in ("consumer_surplus", "hhi", "tax_revenue")},
     )
@@ -134,6 +155,38 @@ def _changed_products(before: Demand, products: Source) -> tuple[Demand, Indices
             {spec.price: np.where(np.isnan(prices) & (places < 0), before.prices.mean(), prices)}
         )
     return before.with_products(table, _carried_over(before.xi, places, table, "xi", None, from_table=True)), places
+
+
+def _new_costs(
+    before: Demand, old: Array, places: Indices, table: Table, given: Any, from_table: bool
+) -> tuple[Array, CostCurves | None]:
+    """A constant part, and any curves in sales. With a cost function, each incumbent keeps its cost shock."""
+    problem, supply, entrant = before.problem, before.problem.supply, places < 0
+    if supply is None or not (from_table or supply.sales_places):
+        return _carried_over(old, places, table, "costs", given, from_table), None
+    sizes = problem.sizes
+    if sizes is not None:
+        sizes = sizes[before.table.starts[market_codes(before.table, table.markets.levels)]][table.markets.codes]
+    omega = (supply.index(old) - supply.x @ before.gamma)[places]
+    stated = np.full(len(table), np.nan)
+    if entrant.any():
+        omega[entrant] = numbers_on_rows("omega", table, "omega", gaps=True)[entrant] if table.has("omega") else np.nan
+        if table.has("costs"):
+            stated[entrant] = numbers_on_rows("costs", table, "costs", gaps=True)[entrant]
+    if given is not None:
+        replacing = numbers_on_rows(given, table, "costs", gaps=True)
+        table.refuse(np.isnan(replacing) & ~entrant, "costs is missing", "Give a number for every incumbent.")
+        stated = np.where(np.isnan(replacing), stated, replacing)
+    remedy = "Add a column 'costs', or 'omega' for the cost function's shock together with any absorbed effects."
+    table.refuse(entrant & np.isnan(omega) & np.isnan(stated), "There is an entrant without its costs", remedy)
+    missing = [name for name in sales_scales(supply, sizes) if not table.has(name)]
+    table = replace(table, frame=table.frame.assign(**dict.fromkeys(missing, 0.0)))
+    curves = CostCurves.of(supply, before.gamma, table, sizes, omega)
+    curves = curves.through(stated, np.where(entrant, np.nan, before.shares[places]))
+    if not supply.sales_places:
+        return np.where(np.isnan(stated), curves.at(np.zeros(len(table)))[0], stated), None
+    table.refuse(~np.isfinite(curves.level), "A cost is not positive", "The cost function is in logarithms.")
+    return np.zeros(len(table)), curves
 
 
 def _carried_over(old: Array, places: Indices, table: Table, name: str, given: Any, from_table: bool) -> Array:

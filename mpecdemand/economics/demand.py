@@ -55,11 +55,14 @@ class Demand:
     delta: Array
     table: Table
     blocks: list[Block]
+    gamma: Array
+    conduct: float
 
     @classmethod
     def fitted(cls, problem: Problem, values: Array, delta: Array) -> "Demand":
-        beta, theta = values[: problem.n_beta], values[problem.n_beta :]
-        return cls(problem, beta, theta, delta, problem.table, problem.markets.blocks)
+        beta, theta = values[: problem.n_beta], values[problem.theta]
+        supply = values[problem.places("gamma")], problem.conduct_at(values)
+        return cls(problem, beta, theta, delta, problem.table, problem.markets.blocks, *supply)
 
     def with_products(self, table: Table, xi: Array) -> "Demand":
         """Other products, with `xi` for all of mean utility that the linear terms leave out."""

@@ -1,13 +1,15 @@
 """Finding Bertrand prices, and verifying them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from mpecdemand.common.arrays import Array, Mask
-from mpecdemand.economics.bertrand import Conditions, Ownership
+from mpecdemand.economics.bertrand import Conditions
+from mpecdemand.economics.costs import CostCurves
 from mpecdemand.economics.demand import Demand
+from mpecdemand.economics.ownership import Ownership
 from mpecdemand.kernel.choices import Choices
 from mpecdemand.kernel.factorisation import diagonal, solve_once
 
@@ -19,15 +21,27 @@ LONGEST_STEP = 3.0  # In units of utility.
 
 @dataclass(frozen=True)
 class Game:
-    """Sellers pay `costs` for each unit, keep `retained` of the price, and set the prices that are `free`."""
+    """Sellers pay `costs` for each unit, keep `retained` of the price, and set the prices that are `free`.
+
+    Marginal costs that depend on sales are in `curves`, and add to `costs`.
+    """
 
     ownership: Ownership
     costs: Array
     retained: Array
     free: Mask
+    curves: CostCurves | None = None
+    rising: Array | None = None
+
+    def at(self, demand: Demand) -> "Game":
+        """With costs as they are at this demand's sales."""
+        if self.curves is None:
+            return self
+        costs, rising = self.curves.at(demand.shares)
+        return replace(self, costs=self.costs + costs, curves=None, rising=rising)
 
     def margins(self, demand: Demand) -> Array:
-        return demand.prices * self.retained - self.costs
+        return demand.prices * self.retained - self.at(demand).costs
 
 
 def solve_prices(demand: Demand, game: Game) -> tuple[Demand, dict[int, str]]:
@@ -35,7 +49,7 @@ def solve_prices(demand: Demand, game: Game) -> tuple[Demand, dict[int, str]]:
     blocks = demand.blocks
     for count in range(MOST_ROUNDS):
         steps, active = np.zeros(len(demand.table)), []
-        step_of = partial(_step, demand, game, game.margins(demand), count)
+        step_of = partial(_step, demand, game.at(demand), game.margins(demand), count)
         for block, step in zip(blocks, demand.map(step_of, blocks), strict=True):
             block.scatter(step, steps)
             active.append(block.markets[step.any(axis=1)])
@@ -43,13 +57,13 @@ def solve_prices(demand: Demand, game: Game) -> tuple[Demand, dict[int, str]]:
             break
         demand = demand.with_prices(demand.prices + steps)
         blocks = demand.blocks_of(np.concatenate(active))
-    verdicts = demand.map(partial(_verify, demand, game, game.margins(demand)))
+    verdicts = demand.map(partial(_verify, demand, game.at(demand), game.margins(demand)))
     return demand, dict(sorted(item for verdict in verdicts for item in verdict.items()))
 
 
 def _state(demand: Demand, game: Game, margins: Array, choices: Choices) -> tuple[Conditions, Array, Mask, Array]:
     block = choices.block
-    conditions = Conditions(demand, choices, game.ownership, game.retained)
+    conditions = Conditions(demand, choices, game.ownership, game.retained, game.rising)
     own_margins, free = block.gather(margins), game.free[block.rows] & block.present
     return conditions, own_margins, free, np.where(free, conditions.residual(own_margins), 0)
 
@@ -60,7 +74,9 @@ def _step(demand: Demand, game: Game, margins: Array, count: int, choices: Choic
     error = np.abs(residual).max(axis=1, keepdims=True)
     weighted = choices.probabilities * conditions.marginal * choices.block.weights / choices.tiers[0].scale
     sensitivity = np.where(free, weighted.sum(axis=2) / choices.divisor, -1)
-    step = -residual / (sensitivity * conditions.retained)
+    # A higher price lowers sales, and with them a rising marginal cost.
+    easing = 0.0 if conditions.rising is None else (-conditions.rising * diagonal(conditions.slopes)).clip(0)
+    step = -residual / (sensitivity * (conditions.retained + easing))
     moving = error > SETTLED * (1 + count)
     close = moving & (error < NEWTON_WITHIN)
     # Should Newton's steps not settle it, most rounds go back to the fixed point.

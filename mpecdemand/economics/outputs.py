@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.common.errors import warn
+from mpecdemand.common.errors import InputError, warn
 from mpecdemand.economics import bertrand, substitution, welfare
 from mpecdemand.economics.alignment import numbers_on_rows, read_firms
-from mpecdemand.economics.bertrand import Ownership, ProfitWeights
-from mpecdemand.economics.counterfactual import Counterfactual, cost_warning, counterfactual
+from mpecdemand.economics.costs import CostCurves
+from mpecdemand.economics.counterfactual import Counterfactual, cost_warning, counterfactual, owners_of
 from mpecdemand.economics.demand import Demand, Effect, market_codes
+from mpecdemand.economics.ownership import Ownership, ProfitWeights
 from mpecdemand.tables.table import Source
 
 
@@ -30,7 +31,8 @@ class MarketConsumers:
 class Outputs(ABC):
     """`firms` is a column's name, a value for each row, or a mapping from old owners to new ones.
 
-    `ownership` maps (firm, other firm) to the weight that the first puts on the second's profit.
+    `ownership` maps (firm, other firm) to the weight that the first puts on the second's profit, or is one weight
+    on every rival. It takes the place of the model's own conduct and ownership columns.
     """
 
     @property
@@ -51,6 +53,15 @@ class Outputs(ABC):
     def xi(self) -> pd.Series:
         """Mean utility less the linear terms, so with any absorbed effects and factors left in."""
         return self._by_row(self.demand.xi, "xi")
+
+    @property
+    def omega(self) -> pd.Series:
+        """The cost shocks: cost, or its logarithm, less the cost terms and any absorbed effects."""
+        demand, supply = self.demand, self.demand.problem.supply
+        if supply is None:
+            raise InputError("This fit has no supply side. Give the problem supply, and estimate it with mpec.")
+        index = supply.index(bertrand.implied_costs(demand, self._ownership(None, None)))
+        return self._by_row(supply.effects.absorb(index) - supply.absorbed_x @ demand.gamma, "omega")
 
     def elasticities(self, market: object, variable: str | None = None) -> pd.DataFrame:
         """The elasticity of each row's share in each column's price, or in another characteristic."""
@@ -107,7 +118,16 @@ class Outputs(ABC):
     def pass_through(self, market: object, firms: Any = None, ownership: ProfitWeights | None = None) -> pd.DataFrame:
         """The change in each row's equilibrium price for a unit change in each column's cost."""
         (code,) = market_codes(self.demand.table, [market])
-        rows, matrix = bertrand.pass_through(self.demand, self._ownership(firms, ownership), code)
+        demand, owners, supply, rising = (
+            self.demand,
+            self._ownership(firms, ownership),
+            self.demand.problem.supply,
+            None,
+        )
+        if supply is not None and supply.sales_places:
+            curves = CostCurves.of(supply, demand.gamma, demand.table, demand.problem.sizes, 0 * demand.shares)
+            rising = curves.through(bertrand.implied_costs(demand, owners), demand.shares).at(demand.shares)[1]
+        rows, matrix = bertrand.pass_through(demand, owners, code, rising)
         return substitution.square(self.demand, rows, matrix)
 
     def upward_pricing_pressure(
@@ -119,7 +139,10 @@ class Outputs(ABC):
         savings: Any = 0.0,
     ) -> pd.Series:
         """Diversion to newly owned products times their margins, less cost `savings`. Divide by price for GUPPI."""
-        before, after = self._ownership(None, ownership_before), self._ownership(firms, ownership)
+        before, after = (
+            self._ownership(None, ownership_before),
+            self._ownership(firms, ownership_before if ownership is None else ownership),
+        )
         pressure = bertrand.pricing_pressure(self.demand, before, after)
         return self._by_row(
             pressure - numbers_on_rows(savings, self.demand.table, "savings"), "upward_pricing_pressure"
@@ -150,7 +173,10 @@ class Outputs(ABC):
         return substitution.square(self.demand, piece[0], np.asarray(piece[which]))
 
     def _ownership(self, firms: Any, weights: ProfitWeights | None) -> Ownership:
-        return Ownership.of(read_firms(firms, self.demand.table, self.demand.problem.spec.firm), weights)
+        demand = self.demand
+        return owners_of(
+            demand, None if firms is None else read_firms(firms, demand.table, demand.problem.spec.firm), weights
+        )
 
     def _costs(self, firms: Any, weights: ProfitWeights | None) -> Array:
         costs = bertrand.implied_costs(self.demand, self._ownership(firms, weights))

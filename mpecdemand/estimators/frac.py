@@ -10,7 +10,7 @@ from mpecdemand.approximation.regression import Regression
 from mpecdemand.common.errors import listing, warn
 from mpecdemand.common.options import recorded, with_options
 from mpecdemand.kernel.threads import block_threads
-from mpecdemand.problem.problem import Problem, require_problem
+from mpecdemand.problem.problem import Problem, demand_side
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
 from mpecdemand.results.health import examined
 from mpecdemand.results.results import Results, RowValues, labelled
@@ -27,7 +27,7 @@ WEIGHTINGS = {"2sls": "2SLS", "3sls": "3SLS across products", "cragg": "Cragg's 
 @with_options(FracOptions)
 def frac(problem: Problem, options: FracOptions) -> Results:
     """Estimate the means and moments of tastes by FRAC, a regression that approximates the model."""
-    require_problem(problem)
+    problem = demand_side(problem)
     problem.require_positive_shares()
     options.require_clusters(problem)
     if options.covariances and problem.spec.covariance != "full":

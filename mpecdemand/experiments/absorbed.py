@@ -28,6 +28,8 @@ def absorbed_tastes(fit: Results, characteristics: str | Sequence[str], effect: 
     dimensions = problem.effects.dimensions
     if not dimensions or influence is None or fit.method not in ("logit", "mpec"):
         raise InputError("absorbed_tastes needs a logit or mpec fit whose problem absorbs product effects.")
+    if problem.has_more_moments:
+        raise InputError("absorbed_tastes has errors for demand moments alone. Enter the effects as C(column) instead.")
     effect = effect or next(iter(dimensions))
     if effect not in dimensions:
         raise InputError(f"'{effect}' is not absorbed. {suggestion(effect, dimensions)}")

@@ -8,7 +8,7 @@ from mpecdemand.common.errors import InputError, listing, silenced
 from mpecdemand.estimators.bounds.laplace import with_laplace_shares
 from mpecdemand.estimators.frac import frac
 from mpecdemand.problem.problem import Problem
-from mpecdemand.results.descriptions import describe_instruments, describe_model
+from mpecdemand.results.descriptions import describe_instruments, describe_model, describe_other_instruments
 from mpecdemand.results.formats import Grid
 from mpecdemand.results.summary import Summary
 
@@ -25,8 +25,10 @@ def diagnose(problem: Problem) -> Summary:
         "Outside shares": f"{outside.min():.4g} to {outside.max():.4g}, median {np.median(outside):.4g}",
         **describe_model(problem),
         "Instruments": describe_instruments(problem) or "none",
-        "Counts": f"{len(problem.instruments.names)} instruments for {len(problem.parameters)} parameters",
+        **describe_other_instruments(problem),
+        "Counts": f"{problem.n_moments} instruments for {len(problem.parameters)} parameters",
     }
+    problem = problem.demand_only
     notes = [*problem.notes, *problem.instruments.notes]
     if len(crowded := markets.levels[outside < SMALL_OUTSIDE]):
         notes.append(f"The outside share is under 1% in market {listing(crowded)}. Check the market size.")

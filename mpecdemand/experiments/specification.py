@@ -10,7 +10,7 @@ from mpecdemand import formulas
 from mpecdemand.common.errors import InputError, NumericalError
 from mpecdemand.estimators.frac import frac
 from mpecdemand.formulas.terms import INTERCEPT
-from mpecdemand.problem.problem import Problem
+from mpecdemand.problem.problem import Problem, demand_side
 from mpecdemand.regression.rank import independent_columns, lengths
 from mpecdemand.results.intervals import require_level
 
@@ -24,6 +24,7 @@ def specification_search(
     hide is NaN. `options` go to `frac`. The paper found that these tests reject too often.
     """
     require_level(level)
+    problem = demand_side(problem)
     table, tastes = problem.table, problem.taste_model
     random = tastes.columns[: tastes.n_nodes]
     candidates = [c for c in (*problem.linear_columns, *random) if not c.indicators and (c.variables or c in random)]

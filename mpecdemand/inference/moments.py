@@ -25,10 +25,14 @@ class RowMoments:
     n_included: int = 0
     slopes: Callable[[], Any] = tuple
     settled: bool = False  # Whether they are held at a chosen value, and so count as met.
+    n_rows: int | None = None  # Where some rows have no residual, how many have one.
 
     @property
     def values(self) -> Array:
         return self.residuals @ self.basis * (not self.settled)
+
+
+Part = RowMoments
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,9 @@ class Moments:
     def covariance(self, kind: str, clusters: Indices, centred: bool = False) -> Array:
         parts, n = self.parts, len(clusters)
         if kind == "unadjusted":
-            return np.block([[a.basis.T @ b.basis * (a.residuals @ b.residuals / n) for b in parts] for a in parts])
+            # Each residual is scaled by its own count, which keeps the matrix positive semidefinite.
+            scaled = [(part.basis, part.residuals / np.sqrt(part.n_rows or n)) for part in parts]
+            return np.block([[a.T @ b * (u @ v) for b, v in scaled] for a, u in scaled])
         mean = self.values / n * centred
         if kind == "cluster":
             sums = self.cluster_sums(clusters) - np.outer(np.bincount(clusters), mean)

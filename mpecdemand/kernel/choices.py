@@ -229,7 +229,14 @@ class LogitChoices(Choices):
         return cross, hessian - outer - outer.T
 
     def hessian_along(self, multipliers: Array, directions: Array) -> Array:
-        gradient = self._gradient(multipliers)
+        return self.curvature_along(self._gradient(multipliers), directions)
+
+    def mean_moves(self, directions: Array) -> Array:
+        """Each consumer's expected move in utility, as (markets, parameters, consumers)."""
+        return self._along_theta(self.block.x.mT @ self.probabilities) + directions.mT @ self.probabilities
+
+    def curvature_along(self, gradient: Array, directions: Array) -> Array:
+        """`hessian_along` for any sum of probabilities, given its gradient in the utilities."""
         hessian, means, totals = self._theta_terms(gradient)
         means += directions.mT @ self.probabilities
         totals += directions.mT @ gradient

@@ -102,7 +102,7 @@ class MeanUtilities:
         """The derivative of delta in theta, as (products, parameters)."""
         self(theta)
         if self._jacobian is None:
-            jacobian = self.markets.stack(map_blocks(self._directions, range(len(self._states))))
+            jacobian = self.markets.stack(map_blocks(self.directions, range(len(self._states))))
             if not np.isfinite(jacobian).all():
                 raise NumericalError("The shares do not respond to mean utilities at these taste parameters.")
             self._jacobian, self._anchors = jacobian, self._states
@@ -114,7 +114,7 @@ class MeanUtilities:
 
         def in_block(b: int) -> Array:
             choices, multipliers = self._multipliers(b, weights)
-            return choices.hessian_along(multipliers, self._directions(b))
+            return choices.hessian_along(multipliers, self.directions(b))
 
         return np.sum(map_blocks(in_block, range(len(self._states))), axis=0)
 
@@ -162,15 +162,19 @@ class MeanUtilities:
         rest = move - shift
         return anchor.delta + shift + rest / np.maximum(np.abs(rest).max(axis=1, keepdims=True) / 30, 1), None
 
-    def _factorised(self, b: int) -> tuple[Choices, Solve]:
+    def choices(self, b: int) -> Choices:
+        """In one block, at the theta that was last inverted."""
         state = self._states[b]
-        choices = state.choices or block_choices(self._targets[b].block, self.markets.tastes, state.theta, state.delta)
+        return state.choices or block_choices(self._targets[b].block, self.markets.tastes, state.theta, state.delta)
+
+    def _factorised(self, b: int) -> tuple[Choices, Solve]:
+        state, choices = self._states[b], self.choices(b)
         solve = state.solve or choices.factorised()
         if b < self.markets.n_cached:
             state.choices, state.solve = choices, solve
         return choices, solve
 
-    def _directions(self, b: int) -> Array:
+    def directions(self, b: int) -> Array:
         state = self._states[b]
         if state.directions is None:
             state.directions = _directions(*self._factorised(b))

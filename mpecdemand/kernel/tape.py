@@ -127,6 +127,13 @@ class Traced:
         """Over a negative axis, which is always kept."""
         return self._linear(lambda v: v.sum(axis=axis, keepdims=True), lambda a: a)
 
+    def dot(self, other: "Traced") -> "Traced":
+        """The sum of their product over the middle axis, without the product's tangents."""
+        tangent = np.einsum("ptji,tji->pti", self.tangent, other.value)
+        tangent += np.einsum("ptji,tji->pti", other.tangent, self.value)
+        value = np.einsum("tji,tji->ti", self.value, other.value)
+        return self._bilinear(other, value[:, None], tangent[:, :, None], np.multiply, np.multiply)
+
     def exp(self) -> "Traced":
         value = np.exp(self.value)
         return self.apply(value, value, value)

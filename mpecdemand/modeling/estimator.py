@@ -18,7 +18,9 @@ from mpecdemand.modeling.expressions import Coefficients
 from mpecdemand.modeling.formulations.choice import choose
 from mpecdemand.modeling.inversion import Inversion
 from mpecdemand.modeling.options import ModelOptions
+from mpecdemand.modeling.shocks.levels import Shocks
 from mpecdemand.modeling.statistic import Statistic
+from mpecdemand.modeling.supply.explicit import ExplicitShocks
 from mpecdemand.modeling.variables import by_place, limits_of, new_model, set_values, values_of
 from mpecdemand.problem.integration import Rule
 from mpecdemand.problem.problem import Problem
@@ -36,6 +38,7 @@ class EstimatorModel(ABC):
 
     method: str
     effects: Sequence[Any] = ()  # Variables that are chosen along with the parameters.
+    explicit: ExplicitShocks | None = None
     ties: Sequence[Any] = ()  # Rows that define some parameters from others, without restricting them.
 
     def __init__(self, problem: Problem, shares: Array, options: ModelOptions) -> None:
@@ -47,6 +50,7 @@ class EstimatorModel(ABC):
         model.estimator = self
         self._home = model  # Pyomo's components hold their blocks only weakly.
         self.inversion = Inversion(problem, self.parameters, shares, options.inversion)
+        self.shocks = Shocks(problem, self.inversion.utilities)
         self.declared, self._rule_given = Declared(), problem.spec.integration is not None
         self.coefficients: list[Coefficients] = []
         self.quantities: dict[tuple[Any, ...], Any] = {}
@@ -90,8 +94,14 @@ class EstimatorModel(ABC):
     def refresh(self) -> None:
         """Make every variable that the parameters determine agree with them."""
         self.demand.refresh()
+        if self.explicit is not None:
+            self.explicit.refresh()
+        self.refresh_moments()
         for refresh in self.refreshers:
             refresh()
+
+    def refresh_moments(self) -> None:  # noqa: B027
+        """The same for the estimator's variables outside the demand block."""
 
     def may_refine(self) -> bool:
         """Whether the rule is ours to choose, is data and not part of the model's rows, and leaves room for a finer."""
@@ -132,7 +142,10 @@ class EstimatorModel(ABC):
         fixed = {
             name: low for name, low, high in zip(problem.parameter_names, lower, upper, strict=True) if low == high
         }
-        values = frac_start(problem, self.inversion.utilities.shares, self.instrument, fixed)
+        values = np.zeros(len(variables))
+        values[: problem.theta.stop] = frac_start(
+            problem.demand_only, self.inversion.utilities.shares, self.instrument, fixed
+        )
         for p, number in given.items():
             name = problem.parameters[p].name
             if not isinstance(number, int | float | np.number) or not np.isfinite(number):

@@ -16,6 +16,10 @@ def dense_pattern(n_rows: int, n_columns: int, first_column: int = 0) -> Pattern
     return np.repeat(np.arange(n_rows), n_columns), np.tile(np.arange(n_columns) + first_column, n_rows)
 
 
+def joined(*patterns: Pattern) -> Pattern:
+    return np.concatenate([pattern[0] for pattern in patterns]), np.concatenate([pattern[1] for pattern in patterns])
+
+
 class DenseBox(ExternalGreyBoxModel):
     """Outputs that depend on every one of a few inputs: some of beta, then theta."""
 
@@ -23,7 +27,7 @@ class DenseBox(ExternalGreyBoxModel):
         self.n_beta, self.n_parameters, self._n_outputs = n_beta, n_beta + n_theta, n_outputs
         self._templates: dict[int, tuple[Pattern, Any]] = {}
 
-    def attach(self, block: Any, inputs: list[Any], outputs: list[Any]) -> None:
+    def attach(self, block: Any, inputs: list[Any], outputs: list[Any] | None) -> None:
         if not inputs:  # Pyomo insists on one input.
             block.placeholder = Var()
             block.placeholder.fix(0)

@@ -12,7 +12,7 @@ from mpecdemand.problem.problem import Problem
 
 class Inversion:
     def __init__(self, problem: Problem, parameters: list[Any], shares: Array, method: str) -> None:
-        self.problem, self.parameters, self.theta = problem, parameters, parameters[problem.n_beta :]
+        self.problem, self.parameters, self.theta = problem, parameters, parameters[problem.theta]
         self.utilities = MeanUtilities(problem.markets, shares, method)
 
     def beta(self, places: list[int]) -> list[Any]:
@@ -27,4 +27,5 @@ class Inversion:
 
     def xi_slopes(self) -> Array:
         """The derivative of delta - x beta in every parameter, as (rows, parameters)."""
-        return np.hstack([-self.problem.x, self.utilities.jacobian(values_of(self.theta))])
+        others = np.zeros((len(self.problem.x), len(self.parameters) - self.problem.theta.stop))
+        return np.hstack([-self.problem.x, self.utilities.jacobian(values_of(self.theta)), others])

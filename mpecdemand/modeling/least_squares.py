@@ -48,7 +48,7 @@ class WeightedStatistic(LeastSquares):
 
     def __init__(self, problem: Problem, utilities: MeanUtilities, statistic: Statistic, weights: Array) -> None:
         self._box, self._weights = ReducedBox(utilities, problem.x[:, statistic.places], statistic, 0), weights
-        self.places = [*statistic.places, *range(problem.n_beta, problem.n_beta + problem.tastes.n_theta)]
+        self.places = [*statistic.places, *range(problem.n_beta, problem.theta.stop)]
         self.linear = [] if isinstance(statistic, NonlinearStatistic) else statistic.places
 
     def residuals(self, values: Array) -> Array:

@@ -11,7 +11,6 @@ from mpecdemand.common.errors import InputError, listing, warn
 from mpecdemand.formulas.generated import Generators
 from mpecdemand.formulas.terms import Column
 from mpecdemand.problem.effects import Effects
-from mpecdemand.problem.spec import Specification
 from mpecdemand.regression.rank import DEPENDENT, dependent_columns, lengths, orthonormalise, triangle
 from mpecdemand.tables.cells import name_key
 from mpecdemand.tables.table import Table
@@ -37,28 +36,38 @@ class Instruments:
         return self.names[self.n_included :]
 
 
-def excluded_columns(table: Table, spec: Specification, generators: Generators) -> list[Column]:
-    given = spec.instruments
+@dataclass(frozen=True)
+class Role:
+    """The argument that lists some instruments, what it was given, and how their columns' names start by default."""
+
+    argument: str
+    given: str | list[str] | None
+    prefix: str
+
+
+def excluded_columns(table: Table, role: Role, generators: Generators) -> list[Column]:
+    given = role.given
     if given is None:
-        given = [str(header) for header in table.headers if name_key(header).startswith(PREFIX)]
+        given = [str(header) for header in table.headers if name_key(header).startswith(role.prefix)]
         given.sort(key=lambda name: [int(digits) for digits in re.findall(r"\d+", name)])
         for name in given:
             table.numbers(name)
-    return formulas.columns_of(given, table, "instruments", intercept=False, expand=generators.expand)
+    return formulas.columns_of(given, table, role.argument, intercept=False, expand=generators.expand)
 
 
 def build_instruments(
     table: Table,
-    spec: Specification,
+    firm: str,
+    role: Role,
     effects: Effects,
     included: list[Column],
     optional: list[Column],
     endogenous: set[str],
 ) -> Instruments:
     """`optional` columns, like generated ones, are dropped if they add nothing."""
-    generators = Generators(table, spec.firm)
+    generators = Generators(table, firm)
     taken = {column.name for column in included}
-    listed = {column.name: column for column in (*excluded_columns(table, spec, generators), *optional)}
+    listed = {column.name: column for column in (*excluded_columns(table, role, generators), *optional)}
     columns = [*included, *(column for name, column in listed.items() if name not in taken)]
     droppable = {column.name for column in columns if generators.made(column) or column in optional}
     # The user's own columns come first, so that a clash with a generated one drops the latter.
@@ -69,7 +78,7 @@ def build_instruments(
             if not generators.made(column):
                 raise InputError(
                     f"The instrument '{column.name}' uses the endogenous column {listing(used)}. Remove it from "
-                    "instruments, or from endogenous if it is exogenous."
+                    f"{role.argument}, or from endogenous if it is exogenous."
                 )
             notes.append(f"The instrument '{column.name}' is built from the endogenous column {listing(used)}.")
     matrix = formulas.evaluate(columns, table, generators.functions)
@@ -80,7 +89,7 @@ def build_instruments(
     for k, partners in dependent.items():
         if names[k] not in droppable:
             reason = redundancy(upper[:, k], sizes[k], [names[j] for j in partners], effects)
-            raise InputError(f"The instrument '{names[k]}' {reason}. Remove it from instruments.")
+            raise InputError(f"The instrument '{names[k]}' {reason}. Remove it from {role.argument}.")
     if dependent:
         notes.append(f"Generated instruments that add nothing were dropped: {', '.join(names[k] for k in dependent)}.")
         kept = [k for k in range(len(names)) if k not in dependent]
@@ -88,6 +97,13 @@ def build_instruments(
     for note in notes:
         warn(note)
     return Instruments(columns, len(included), orthonormalise(matrix, upper), notes)
+
+
+def require_independent(argument: str, names: list[str], x: Array, absorbed: Array, effects: Effects) -> None:
+    upper, sizes = triangle(absorbed), lengths(x)
+    for j, partners in dependent_columns(upper, sizes).items():
+        reason = redundancy(upper[:, j], sizes[j], [names[i] for i in partners], effects)
+        raise InputError(f"The term '{names[j]}' {reason}. Remove it from {argument}.")
 
 
 def redundancy(column: Array, size: float, partners: list[str], effects: Effects) -> str:

@@ -43,6 +43,8 @@ class Parameter:
     def default_bounds(self, signed_sigma: bool) -> tuple[float, float]:
         if self.family == "rho":
             return 0.0, LARGEST_RHO
+        if self.family == "kappa":
+            return 0.0, 1.0
         return 0.0 if self.is_spread and not signed_sigma else -np.inf, np.inf
 
 

@@ -18,12 +18,14 @@ from mpecdemand.kernel.markets import Markets
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.problem.agents import build_population
 from mpecdemand.problem.effects import Effects
-from mpecdemand.problem.instruments import Instruments, build_instruments, redundancy
+from mpecdemand.problem.instruments import PREFIX, Instruments, Role, build_instruments, require_independent
 from mpecdemand.problem.integration import Rule
 from mpecdemand.problem.parameters import Parameter, TasteModel, find_column, read_nests, root_mean_square
 from mpecdemand.problem.shares import read_shares, refuse_duplicates
-from mpecdemand.problem.spec import Specification
-from mpecdemand.regression.rank import dependent_columns, lengths, triangle
+from mpecdemand.problem.spec import DEMAND_ONLY, Specification
+from mpecdemand.problem.stakes import Stakes, read_stakes
+from mpecdemand.problem.supply import Supply
+from mpecdemand.problem.timing import Timing
 from mpecdemand.tables.cells import name_key
 from mpecdemand.tables.table import Source, Table
 
@@ -35,6 +37,12 @@ def require_problem(problem: object) -> None:
         raise InputError(
             f"Estimators take a Problem, not a {type(problem).__name__}. Make one with Problem(table, linear=...)."
         )
+
+
+def demand_side(problem: "Problem") -> "Problem":
+    """The problem as the estimators of demand alone take it."""
+    require_problem(problem)
+    return problem.demand_only
 
 
 class Problem:
@@ -71,6 +79,13 @@ class Problem:
         nest: Terms | None = None,
         rho: str = "common",
         cluster: str | None = None,
+        supply: Terms | None = None,
+        supply_form: str = "linear",
+        supply_absorb: Terms = (),
+        supply_instruments: Terms | None = None,
+        conduct: float | str = 0,
+        covariance_instruments: Terms | None = None,
+        timing: Mapping[str, Any] | None = None,
     ) -> None:
         self.spec = spec = Specification.of(locals())
         self.table = table = Table.load(products, "products", market, spec.identifiers)
@@ -88,11 +103,15 @@ class Problem:
         self.population = build_population(
             table, self.agent_table, spec, self.shares, self.taste_model, self._saved_nodes
         )
+        self.supply = self._read_supply()
+        sales = {name_key(name) for name in (share, quantity) if name}
+        self.timing = None if timing is None else Timing(table, spec, self._endogenous_keys | sales)
         units = 1 / root_mean_square(self.x)
         self.parameters = [
             *(Parameter("beta", (c.name,), float(u)) for c, u in zip(self.linear_columns, units, strict=True)),
             *self.taste_model.parameters(self.random_x, self.population.demographics),
             *(Parameter("rho", (label,) if label else ()) for label in self.rho_labels),
+            *(parameter for side in (self.supply, self.timing) if side for parameter in side.parameters),
         ]
         if not self.parameters:
             raise InputError("The model has no parameters. Put at least one term in linear.")
@@ -120,7 +139,8 @@ class Problem:
         other.spec, other._saved_nodes = replace(self.spec, integration=rule.options), None
         with silenced():
             other.population = build_population(self.table, self.agent_table, other.spec, self.shares, self.taste_model)
-        vars(other).pop("markets", None)
+        for derived in ("markets", "demand_only"):
+            vars(other).pop(derived, None)
         return other
 
     @property
@@ -145,6 +165,44 @@ class Problem:
         return len(self.linear_columns)
 
     @property
+    def theta(self) -> slice:
+        """The places of the parameters that the shares' inverse depends on."""
+        return slice(self.n_beta, self.n_beta + self.tastes.n_theta)
+
+    def places(self, family: str) -> list[int]:
+        return [p for p, parameter in enumerate(self.parameters) if parameter.family == family]
+
+    def conduct_at(self, values: Array) -> float:
+        return float(values[self.places("kappa")[0]] if self.spec.conduct == "estimate" else self.spec.conduct)
+
+    @cached_property
+    def stakes(self) -> Stakes | None:
+        return read_stakes(self.table, self.spec.firm)
+
+    @property
+    def has_more_moments(self) -> bool:
+        """Than those of the demand shock with its instruments."""
+        return bool(self.supply or self.timing)
+
+    @property
+    def n_moments(self) -> int:
+        parts: list[Any] = [self.instruments, *(self.timing.moments if self.timing else ())]
+        parts += [self.supply.instruments, self.supply.covariance_instruments] if self.supply else []
+        return sum(len(part.names) for part in parts)
+
+    @cached_property
+    def demand_only(self) -> "Problem":
+        """Without what only mpec uses."""
+        parts = {"supply side": self.supply, "conduct": self.spec.conduct, "timing moments": self.timing}
+        if not any(parts.values()):
+            return self
+        other, left_out = copy.copy(self), [name for name, part in parts.items() if part]
+        other.spec, other.parameters = replace(self.spec, **DEMAND_ONLY), self.parameters[: self.theta.stop]
+        other.supply = other.timing = None
+        other.notes = [*self.notes, f"Only mpec uses the problem's {' and '.join(left_out)}, so this left them out."]
+        return other
+
+    @property
     def exogenous_places(self) -> list[int]:
         """The linear parameters whose terms are their own instruments."""
         return [k for k, column in enumerate(self.linear_columns) if self.is_exogenous(column)]
@@ -158,7 +216,8 @@ class Problem:
         included = [column for column in self.linear_columns if self.is_exogenous(column)]
         optional = [column for column in self._lognormal_columns if self.is_exogenous(column)]
         with block_threads():
-            return build_instruments(self.table, self.spec, self.effects, included, optional, self._endogenous_keys)
+            role, endogenous = Role("instruments", self.spec.instruments, PREFIX), self._endogenous_keys
+            return build_instruments(self.table, self.spec.firm, role, self.effects, included, optional, endogenous)
 
     def excluded_instruments(self) -> Array:
         """Their values before any effects are absorbed."""
@@ -231,12 +290,19 @@ class Problem:
             self.notes.append(f"The whole coefficient of {name} is {sign}exp(mu + ...), so it has no beta.")
         self.x = formulas.evaluate(self.linear_columns, self.table)
         self.absorbed_x = self.effects.absorb(self.x)
-        for what, names, x, absorbed in (
-            ("linear", [column.name for column in self.linear_columns], self.x, self.absorbed_x),
-            ("random", [column.name for column in tastes.columns[: tastes.n_nodes]], self.random_x, self.random_x),
-        ):
-            upper, sizes = triangle(absorbed[:, : len(names)]), lengths(x[:, : len(names)])
-            for j, partners in dependent_columns(upper, sizes).items():
-                effects = self.effects if what == "linear" else Effects({})
-                reason = redundancy(upper[:, j], sizes[j], [names[i] for i in partners], effects)
-                raise InputError(f"The term '{names[j]}' {reason}. Remove it from {what}.")
+        require_independent("linear", [c.name for c in self.linear_columns], self.x, self.absorbed_x, self.effects)
+        random = self.random_x[:, : tastes.n_nodes]
+        require_independent("random", [c.name for c in tastes.columns[: tastes.n_nodes]], random, random, Effects({}))
+
+    def _read_supply(self) -> Supply | None:
+        table, spec = self.table, self.spec
+        if spec.supply is None:
+            return None
+        if not table.has(spec.firm) and self.stakes is None:
+            raise InputError(
+                f"A supply side needs to know who sets each price, but there is no column '{spec.firm}'. Name the "
+                "column of owners with firm, or give the columns ownership0, ownership1 and so on."
+            )
+        if not table.has(spec.price) or not self.uses(spec.price):
+            raise InputError(f"A supply side needs utility to depend on '{spec.price}'. Put it in linear.")
+        return Supply(table, spec, self._endogenous_keys, self.notes)

@@ -2,10 +2,21 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
 from mpecdemand.common.errors import InputError, require_choice
 
+# The arguments that only mpec uses, with the values that leave them out.
+DEMAND_ONLY: dict[str, Any] = {
+    "supply": None,
+    "supply_form": "linear",
+    "supply_absorb": [],
+    "supply_instruments": None,
+    "conduct": 0.0,
+    "covariance_instruments": None,
+    "timing": None,
+}
 DISTRIBUTIONS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
 
 
@@ -33,6 +44,13 @@ class Specification:
     nest: list[str]
     rho: str
     cluster: str | None
+    supply: str | list[str] | None
+    supply_form: str
+    supply_absorb: list[str]
+    supply_instruments: str | list[str] | None
+    conduct: float | str
+    covariance_instruments: str | list[str] | None
+    timing: dict[str, Any] | None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Specification":
@@ -41,14 +59,14 @@ class Specification:
             optional = name in ("share", "quantity", "size", "cluster")
             if not isinstance(values[name], str) and not (optional and values[name] is None):
                 raise InputError(f"{name} must be the name of a column, not {values[name]!r}.")
-        for name in ("absorb", "nest"):
+        for name in ("absorb", "nest", "supply_absorb"):
             values[name] = [] if values[name] is None else column_names(name, values[name])
         if values["endogenous"] is not None:
             values["endogenous"] = column_names("endogenous", values["endogenous"])
-        for name in ("linear", "random", "instruments"):
+        for name in ("linear", "random", "instruments", "supply", "supply_instruments", "covariance_instruments"):
             if values[name] is not None or name == "linear":
                 values[name] = _formula(name, values[name])
-        for name in ("demographics", "distributions", "integration"):
+        for name in ("demographics", "distributions", "integration", "timing"):
             if not isinstance(values[name], Mapping | None):
                 raise InputError(f"{name} must be a mapping (a table in a model file), not {values[name]!r}.")
         demographics = values["demographics"] or {}
@@ -61,11 +79,24 @@ class Specification:
         require_choice("covariance", values["covariance"], ("diagonal", "full"))
         require_choice("agent_weights", values["agent_weights"], ("probability", "relative", "importance"))
         require_choice("rho", values["rho"], ("common", "per_nest"))
+        require_choice("supply_form", values["supply_form"], ("linear", "log"))
+        values["conduct"] = _conduct(values["conduct"])
+        if values["timing"] is not None:
+            values["timing"] = {
+                str(k): v if isinstance(v, str | bool) else column_names(f"{k}, in timing,", v)
+                for k, v in values["timing"].items()
+            }
+        if values["supply"] is None and values["supply_absorb"]:
+            values["supply"] = "0"
+        if values["supply"] is None:
+            needing = [name for name in ("supply_instruments", "covariance_instruments") if values[name]]
+            for name in needing + ["conduct='estimate'"] * (values["conduct"] == "estimate"):
+                raise InputError(f"{name} needs a cost function. Give supply, such as supply='1 + x + w'.")
         return cls(**values)
 
     @property
     def identifiers(self) -> list[str]:
-        return [self.product, self.firm, *self.absorb, *self.nest, *filter(None, [self.cluster])]
+        return [self.product, self.firm, *self.absorb, *self.supply_absorb, *self.nest, *filter(None, [self.cluster])]
 
 
 def column_names(option: str, value: object) -> list[str]:
@@ -77,3 +108,11 @@ def column_names(option: str, value: object) -> list[str]:
 
 def _formula(option: str, value: object) -> str | list[str]:
     return value if isinstance(value, str) else column_names(option, value)
+
+
+def _conduct(value: object) -> float | str:
+    if isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1:
+        return float(value)
+    if not isinstance(value, str) or value != "estimate":
+        raise InputError(f"conduct must be a weight on rivals' profits in [0, 1], or 'estimate', not {value!r}.")
+    return value

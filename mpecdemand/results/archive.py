@@ -15,7 +15,7 @@ from mpecdemand import __version__
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.writing import atomically
 
-FORMAT, VERSION = "mpecdemand fit", 1
+FORMAT, VERSION = "mpecdemand fit", 2
 DOCUMENT = "fit.json"
 
 

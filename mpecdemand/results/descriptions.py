@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpecdemand.common.errors import listing
-from mpecdemand.problem.instruments import PREFIX
+from mpecdemand.problem.instruments import PREFIX, Instruments
 from mpecdemand.problem.problem import Problem
 
 
@@ -15,14 +15,34 @@ def describe_model(problem: Problem) -> dict[str, str]:
     if problem.tastes.n_tastes:
         span = f"{counts.min():,}" + (f" to {counts.max():,}" if np.ptp(counts) else "")
         details["Integration"] = f"{problem.population.description}; {span} consumers a market"
+    if (supply := problem.supply) is not None:
+        conduct = problem.spec.conduct
+        rivals = "an estimated weight" if conduct == "estimate" else f"a weight of {conduct}" if conduct else ""
+        parts = [f"{problem.spec.supply_form} marginal cost", f"{rivals} on rivals" if rivals else "Bertrand pricing"]
+        parts += ["ownership from its columns"] * (problem.stakes is not None)
+        parts += [f"effects of {listing(supply.effects.dimensions)}"] if supply.effects else []
+        details["Supply"] = "; ".join(parts)
     return details
 
 
 def describe_instruments(problem: Problem) -> str:
-    instruments = problem.instruments
+    return _describe(problem.instruments, "linear") or "none"
+
+
+def describe_other_instruments(problem: Problem) -> dict[str, str]:
+    lines = {}
+    if (supply := problem.supply) is not None:
+        lines["Supply instruments"] = _describe(supply.instruments, "supply")
+        lines["Covariance instruments"] = listing(supply.covariance_instruments.names, 12)
+    for own in problem.timing.moments if problem.timing else ():
+        lines[f"{own.side.title()} {own.kind}"] = f"{listing(own.names, 12)} ({own.n_rows:,} rows have the lags)"
+    return {name: line for name, line in lines.items() if line}
+
+
+def _describe(instruments: Instruments, formula: str) -> str:
     included, excluded = instruments.names[: instruments.n_included], instruments.excluded
-    numbered = len(excluded) > 2 and all(name.startswith(PREFIX) for name in excluded)
-    parts = [f"{len(included)} from linear ({listing(included, 12)})"] if included else []
+    numbered = len(excluded) > 2 and all(name.startswith((PREFIX, "supply_instruments")) for name in excluded)
+    parts = [f"{len(included)} from {formula} ({listing(included, 12)})"] if included else []
     names = f"{excluded[0]} to {excluded[-1]}" if numbered else listing(excluded, 20)
     return "; ".join(parts + ([f"{len(excluded)} excluded ({names})"] if excluded else []))
 

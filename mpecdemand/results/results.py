@@ -134,6 +134,14 @@ class Results(Outputs):
             statistic *= (clusters - 1) / max(clusters - statistic, 1e-12)
         return ChiSquaredTest.of("Hansen's J", statistic, int(self.statistics["j_df"]), "", clusters)
 
+    @property
+    def supply_test(self) -> ChiSquaredTest:
+        """Test the moments of the cost shock, taking those of demand as true: the difference of two J statistics."""
+        if "supply_statistic" not in self.statistics:
+            raise InputError("There is no test of supply: it needs an mpec fit with supply moments to spare.")
+        statistic, df = self.statistics["supply_statistic"], int(self.statistics["supply_df"])
+        return ChiSquaredTest.of("Supply given demand", statistic, df, "", self.statistics.get("clusters"))
+
     def wald_test(self, *restrictions: str) -> ChiSquaredTest:
         """Test restrictions such as "beta[x] = 2 * beta[y]" jointly. A bare expression is tested against zero."""
         return wald_test(self.params, self.cov, restrictions, self.statistics.get("clusters"))
@@ -145,7 +153,7 @@ class Results(Outputs):
 
     def first_stage(self) -> pd.DataFrame:
         """The strength of the instruments for each endogenous and artificial regressor."""
-        return first_stage(self.problem, self.rows.shares, se=self.se)
+        return first_stage(self.problem.demand_only, self.rows.shares, se=self.se)
 
     @cached_property
     def demand(self) -> Demand:
@@ -155,7 +163,7 @@ class Results(Outputs):
         values = match_moments(problem, self.params) if self.method == "frac" else self.params.to_numpy()
         delta = self.rows.delta
         if delta is None:
-            delta = MeanUtilities(problem.markets, self.rows.shares)(values[problem.n_beta :])
+            delta = MeanUtilities(problem.markets, self.rows.shares)(values[problem.theta])
         return Demand.fitted(problem, values, delta)
 
     def bootstrap(
@@ -215,6 +223,8 @@ class Results(Outputs):
         }
         if "j_statistic" in self.statistics:
             details["Hansen's J"] = str(self.j_test).removeprefix("Hansen's J: ").removesuffix(".")
+        if "supply_statistic" in self.statistics:
+            details["Supply given demand"] = str(self.supply_test).partition(": ")[2].removesuffix(".")
         grids = {"": self._estimates()}
         grids |= {
             heading: Grid.of(self.tables[key].iloc[:12, :5])

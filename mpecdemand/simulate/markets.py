@@ -11,9 +11,10 @@ import pandas as pd
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, listing, require_choice, suggestion
 from mpecdemand.economics.alignment import numbers_on_rows
-from mpecdemand.economics.bertrand import Ownership
+from mpecdemand.economics.costs import CostCurves
 from mpecdemand.economics.demand import Demand
 from mpecdemand.economics.equilibrium import Game, solve_prices
+from mpecdemand.economics.ownership import Ownership
 from mpecdemand.problem.problem import Problem
 from mpecdemand.tables.table import Source, Table
 
@@ -41,6 +42,7 @@ def custom(
     *,
     xi: Any = 0.0,
     costs: Any = None,
+    omega: Any = None,
     competition: str | None = None,
     agents: Source | None = None,
     seed: int = 0,
@@ -51,8 +53,15 @@ def custom(
     `params` gives every parameter by name. `xi` and `costs` are a column's name or a value for each row, and `xi`
     includes any fixed effects. With `costs`, prices are those of `competition`: "bertrand" (the default) or
     "competitive". With `quantity` and `size` among the arguments, sales are drawn from the multinomial with `seed`.
+
+    With `supply` among the arguments and no `costs`, costs come from its `gamma` and the shocks `omega`.
     """
-    if competition is not None and costs is None:
+    by_function = costs is None and (arguments.get("supply") is not None or bool(arguments.get("supply_absorb")))
+    if omega is not None and not by_function:
+        raise InputError("omega is the shock in a cost function. Give supply with it, and leave costs out.")
+    if by_function and competition == "competitive":
+        raise InputError("A supply side has firms that set prices. For competitive prices, give costs and no supply.")
+    if competition is not None and costs is None and not by_function:
         raise InputError(
             "competition sets prices from marginal costs. Give costs, or leave both out to keep the prices."
         )
@@ -61,7 +70,13 @@ def custom(
     identifiers = [arguments.get("product", "product_ids"), arguments.get("firm", "firm_ids")]
     table = Table.load(products, "products", arguments.get("market", "market_ids"), identifiers)
     frame = table.frame.assign(**{sales: 0.0})
-    if costs is not None:
+    if by_function:
+        # Ragged stand-ins, at which the cost terms are finite and not collinear.
+        ragged = 1 + 0.1 * np.sin(np.arange(len(table))) ** 2
+        size = table.numbers(arguments["size"]) if arguments.get("quantity") and arguments.get("size") else 1.0
+        frame[sales] = table.series(size * ragged / (2 + 2 * np.diff(table.starts).max()), sales).array
+        frame[price] = table.series(ragged[::-1] ** 3, price).array
+    elif costs is not None:
         costs = numbers_on_rows(costs, table, "costs")
         # Bertrand's first guess is ragged, since costs alone may be collinear with the characteristics.
         ragged = 1 + (competition != "competitive") * 0.01 * np.sin(np.arange(len(table))) ** 2
@@ -69,9 +84,14 @@ def custom(
     draft = Problem(frame, agents, **arguments)
     values = _in_order(draft, params)
     demand = Demand.fitted(draft, values, draft.x @ values[: draft.n_beta] + numbers_on_rows(xi, table, "xi"))
+    curves = None
+    if by_function and draft.supply is not None:
+        shocks = numbers_on_rows(0.0 if omega is None else omega, table, "omega")
+        curves, costs = CostCurves.of(draft.supply, demand.gamma, draft.table, draft.sizes, shocks), 0 * shocks
+        demand = demand.with_prices(np.abs(curves.at(draft.shares)[0]) * 1.01)
     if costs is not None and competition != "competitive":
-        ownership, everywhere = Ownership.of(table.labels(draft.spec.firm), None), np.ones(len(table))
-        demand, failures = solve_prices(demand, Game(ownership, costs, everywhere, everywhere > 0))
+        ownership, everywhere = Ownership.in_model(draft, demand.conduct), np.ones(len(table))
+        demand, failures = solve_prices(demand, Game(ownership, costs, everywhere, everywhere > 0, curves))
         if failures:
             markets = listing(table.markets.levels[list(failures)])
             raise NumericalError(

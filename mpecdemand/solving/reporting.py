@@ -48,7 +48,7 @@ class Report:
             self.objective = int(objective.sense) * outcome.point.objective if outcome.converged else float(objective())
         self.restricted = Restricted(model, outcome.point)
         self.flags = {self.names[p]: flag for p, flag in self.restricted.flags.items()}
-        self._residual = estimator.inversion.utilities.residual(self.values[self.problem.n_beta :], self.delta)
+        self._residual = estimator.inversion.utilities.residual(self.values[self.problem.theta], self.delta)
         self.converged = self._judge(failure)
         self.notes += outcome.notes
 

@@ -92,7 +92,7 @@ def _solve_with_enough_nodes(
         step, outcome, failure = run_steps(optimiser, options)
         report, problem = Report(model, outcome, failure), estimator.problem
         results = estimator.results(report, step)
-        check = check_integration(results, report.values[problem.n_beta :], report.delta) if report.converged else None
+        check = check_integration(results, report.values[problem.theta], report.delta) if report.converged else None
         unstable = outcome.ran_off or (check is not None and check.move > STABLE)
         if not unstable or refinements == MOST_REFINEMENTS or options.search == 1 or not estimator.may_refine():
             break

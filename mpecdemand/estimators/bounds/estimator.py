@@ -33,7 +33,7 @@ from mpecdemand.modeling.expressions import Coefficients, linear_terms, objects,
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.statistic import LinearStatistic
 from mpecdemand.modeling.variables import set_values, values_of
-from mpecdemand.problem.problem import Problem, require_problem
+from mpecdemand.problem.problem import Problem, demand_side
 from mpecdemand.results.results import Results
 from mpecdemand.solver.program import Program
 from mpecdemand.solving.estimator import Estimator, MultiplierGuess, Steps
@@ -164,7 +164,7 @@ class Bounds(Estimator):
 
 
 def _build(problem: Problem, options: BoundsOptions) -> Any:
-    require_problem(problem)
+    problem = demand_side(problem)
     with block_threads(), PauseGC():
         return Bounds(problem, options).open()
 

@@ -8,30 +8,64 @@ import numpy as np
 from pyomo.core import Var
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.inference.moments import RowMoments
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.inference.moments import Part, RowMoments
 from mpecdemand.modeling.estimator import EstimatorModel
-from mpecdemand.modeling.shocks import DemandShock, Shock
+from mpecdemand.modeling.shocks.levels import Shocks
+from mpecdemand.modeling.shocks.shock import Shock, Symbols
 from mpecdemand.modeling.statistic import LinearStatistic
 from mpecdemand.modeling.variables import values_of
 
 
 class MomentBlock(ABC):
-    """Declares `variables`, its unweighted moments, and the components that define them with exact Hessians."""
+    """The moments basis'shock, held by the variables `<name>_moments`.
 
-    variables: list[Any]
+    Other instruments may take the place of the first, so there can be `room` for more variables. The spare are zero.
+    """
+
+    is_linear = False  # In gamma, and in every beta but the price's.
+    tests_supply = False  # Whether these are moments of the cost shock.
+
+    def __init__(self, estimator: EstimatorModel, name: str, basis: Array, room: int = 0, unit: float = 1.0) -> None:
+        self.estimator, self.name = estimator, name
+        self.basis = self.first_basis = basis
+        estimator.model.add_component(f"{name}_moments", variables := Var(range(max(basis.shape[1], room, 1))))
+        self.variables = list(variables.values())
+        # IPOPT damps all variables alike, and these only stand between the parameters and the weighted moments.
+        estimator.model.scaling_factor.update((variable, 0.02 / unit) for variable in self.variables)
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def padded(self) -> Array:
+        spare = len(self.variables) - self.size
+        return np.pad(self.basis, ((0, 0), (0, spare))) if spare else self.basis
 
     @abstractmethod
-    def sample(self) -> RowMoments:
-        """The moments at the model's parameters, with what their covariance needs. Any variables past them are zero."""
+    def shock(self, shocks: Shocks) -> Shock: ...
+
+    def gross_shock(self, shocks: Shocks) -> Shock:
+        """Any that has the same moments, and may be quicker."""
+        return self.shock(shocks)
 
     @abstractmethod
-    def shock(self, utilities: MeanUtilities) -> tuple[Array, Shock]:
-        """Its instruments, and its residual as a function of the parameters, given this inverse of the shares."""
+    def sample(self) -> Part:
+        """The moments at the model's parameters, with what their covariance needs."""
 
-    @abstractmethod
     def slopes(self) -> Array:
         """Their derivatives in every parameter."""
+        return self.basis.T @ self.gross_shock(self.estimator.shocks).slopes(values_of(self.estimator.parameters))
+
+    def declare(self, symbols: Symbols | None) -> None:  # noqa: B027
+        """Add the components that define the variables: rows in these symbols, or else a grey box."""
+
+    def use(self, basis: Array | None) -> None:
+        """Other instruments, or else the first."""
+        self.basis = self.first_basis if basis is None else basis
+
+    def refresh(self) -> None:  # noqa: B027
+        """Give the variables the values that the parameters imply."""
 
     def definitions(self) -> list[Any]:
         """The row that defines each moment, where there are rows. Deactivating one leaves that moment out."""
@@ -39,42 +73,32 @@ class MomentBlock(ABC):
 
 
 class DemandMoments(MomentBlock):
-    """Q'xi, where Q is an orthonormal basis for the instruments."""
+    """Q'xi, where Q is an orthonormal basis for the instruments. The demand block defines them."""
 
-    def __init__(self, estimator: EstimatorModel) -> None:
-        self._estimator, problem = estimator, estimator.problem
-        self._size = len(problem.instruments.names)
-        estimator.model.demand_moments = Var(range(self._size))
-        self.variables = list(estimator.model.demand_moments.values())
-        # IPOPT damps all variables alike, and these only stand between the parameters and the weighted moments.
-        estimator.model.scaling_factor.update((variable, 0.02) for variable in self.variables)
-        self.statistic = self._first = LinearStatistic(list(range(problem.n_beta)), problem.instruments.basis.T)
+    is_linear = True
 
-    @property
-    def basis(self) -> Array:
-        return self.statistic.rows[: self._size].T
+    def __init__(self, estimator: EstimatorModel, room: int) -> None:
+        super().__init__(estimator, "demand", estimator.problem.instruments.basis, room)
+        self.statistic = self._first = LinearStatistic(list(range(estimator.problem.n_beta)), self.padded.T)
 
     def use(self, basis: Array | None) -> None:
-        """Other instruments, which may be fewer, or else the problem's own."""
-        self.statistic, self._size = self._first, len(self.variables)
-        if basis is not None:
-            rows = np.pad(basis.T, ((0, self._size - basis.shape[1]), (0, 0)))
-            self.statistic, self._size = LinearStatistic(self._first.places, rows), basis.shape[1]
-        if (definition := self._estimator.demand.definition).statistic is not self.statistic:
+        super().use(basis)
+        self.statistic = self._first if basis is None else LinearStatistic(self._first.places, self.padded.T)
+        if (definition := self.estimator.demand.definition).statistic is not self.statistic:
             definition.restate(self.statistic)
 
     def sample(self) -> RowMoments:
-        estimator, (basis, shock) = self._estimator, self.shock(self._estimator.inversion.utilities)
-        included = estimator.problem.instruments.n_included if self.statistic is self._first else basis.shape[1]
-        residuals = estimator.problem.effects.absorb(estimator.xi())
-        return RowMoments(basis, residuals, included, partial(shock.slopes, values_of(estimator.parameters)))
+        estimator = self.estimator
+        included = estimator.problem.instruments.n_included if self.statistic is self._first else self.size
+        slopes = partial(estimator.shocks.xi.slopes, values_of(estimator.parameters))
+        return RowMoments(self.basis, estimator.problem.effects.absorb(estimator.xi()), included, slopes)
 
-    def shock(self, utilities: MeanUtilities) -> tuple[Array, Shock]:
-        return self.basis, DemandShock(self._estimator.problem, utilities)
+    def shock(self, shocks: Shocks) -> Shock:
+        return shocks.xi
 
-    def slopes(self) -> Array:
-        return self.basis.T @ self._estimator.inversion.xi_slopes()
+    def gross_shock(self, shocks: Shocks) -> Shock:
+        return shocks.gross_xi
 
     def definitions(self) -> list[Any]:
-        rows = self._estimator.demand.block.find_component("statistic.definition")
-        return [] if rows is None else list(map(dict(rows.items()).get, range(self._size)))
+        rows = self.estimator.demand.block.find_component("statistic.definition")
+        return [] if rows is None else list(map(dict(rows.items()).get, range(self.size)))

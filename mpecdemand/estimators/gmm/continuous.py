@@ -12,7 +12,7 @@ from mpecdemand.common.errors import NumericalError
 from mpecdemand.inference.moments import Moments, RowMoments
 from mpecdemand.modeling.greybox import DenseBox
 from mpecdemand.modeling.least_squares import LeastSquares
-from mpecdemand.modeling.shocks import Shock
+from mpecdemand.modeling.shocks.shock import Shock
 from mpecdemand.modeling.variables import set_values, values_of
 from mpecdemand.regression.rank import regress
 

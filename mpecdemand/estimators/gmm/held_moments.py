@@ -49,6 +49,6 @@ def _instruments(estimator: Any) -> dict[int, Any]:
     alone, padded = len(estimator.blocks) == 1, estimator.demand_moments.statistic.rows
     columns: dict[int, Array | None] = {id(v): None for block in estimator.blocks for v in block.variables}
     columns |= {id(v): row for v, row in zip(estimator.demand_moments.variables, padded, strict=True)}
-    weighted = zip(estimator.model.moments.values(), estimator.weights.root, strict=True)
+    weighted = zip(estimator.model.moments.values(), estimator.weights.matrix, strict=True)
     columns |= {id(v): row @ padded if alone else None for v, row in weighted}
     return columns | {id(d.outputs[0]): d.statistic.rows[0] for d in estimator.demand.extra_definitions}

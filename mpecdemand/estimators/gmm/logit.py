@@ -10,7 +10,7 @@ from mpecdemand.common.options import recorded, with_options
 from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import GmmOptions, Rounds, describe_weights, efficient_weights
-from mpecdemand.problem.problem import Problem, require_problem
+from mpecdemand.problem.problem import Problem, demand_side
 from mpecdemand.regression.rank import regress
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
 from mpecdemand.results.health import examined
@@ -33,7 +33,7 @@ class LogitOptions(GmmOptions):
 @with_options(LogitOptions)
 def logit(problem: Problem, options: LogitOptions) -> Results:
     """Estimate the logit, nested if the problem has nests. Any random coefficients are left out, with a note."""
-    require_problem(problem)
+    problem = demand_side(problem)
     if options.steps == "continuous":
         raise InputError("Continuously updated GMM has no closed form. Give mpec the problem, without random.")
     notes = []

@@ -6,10 +6,12 @@
                 m = Q'(delta - X beta)                  model.demand_moments
                 g = A m                                 model.moments, by model.moment_weighting
 
-Q is an orthonormal basis for the instruments, and A'A is the weight matrix. Continuously updated GMM minimises
-m'S(beta, theta)^-1 m in its last step, by model.continuous_weighting.
+A supply side and timing moments stack further blocks in m. Q is an orthonormal basis for the instruments, and A'A
+is the weight matrix. Continuously updated GMM minimises m'S(beta, theta)^-1 m in its last step, by
+model.continuous_weighting.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,8 +24,11 @@ from mpecdemand.common.options import with_options
 from mpecdemand.estimators.gmm import optimal
 from mpecdemand.estimators.gmm.blocks import DemandMoments, MomentBlock
 from mpecdemand.estimators.gmm.continuous import ContinuousWeights, UpdatedSquares
+from mpecdemand.estimators.gmm.joint import JointScout, StackedMoments
+from mpecdemand.estimators.gmm.joint_start import JointStart
 from mpecdemand.estimators.gmm.options import MpecOptions
 from mpecdemand.estimators.gmm.results import GmmStep, gmm_results
+from mpecdemand.estimators.gmm.supply_blocks import supply_blocks
 from mpecdemand.estimators.gmm.weights import Weights
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import MOST_ROUNDS, Rounds, efficient_weights
@@ -32,6 +37,9 @@ from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.expressions import sum_of_squares
 from mpecdemand.modeling.least_squares import LeastSquares, WeightedStatistic
 from mpecdemand.modeling.open_model import OpenModel
+from mpecdemand.modeling.shocks.levels import Shocks
+from mpecdemand.modeling.supply.explicit import ExplicitShocks
+from mpecdemand.modeling.supply.margins import OutsideDomain
 from mpecdemand.modeling.variables import set_values, values_of
 from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.results.results import Results
@@ -52,25 +60,49 @@ class Mpec(Estimator):
         problem.require_positive_shares()
         options.require_clusters(problem)
         super().__init__(problem, problem.shares, options)
-        problem.require_instruments(self.least_free)
         shifters, model = options.optimal_instruments, self.model
         self._expected = optimal.expected_table(problem, shifters) if shifters else None
+        room = len(problem.parameters) if shifters and problem.has_more_moments else 0
+        self.demand_moments = DemandMoments(self, room)
+        self.blocks: list[MomentBlock] = [self.demand_moments, *supply_blocks(self, room)]
+        self._require_moments(self.least_free)
 
-        self.demand_moments = DemandMoments(self)
         self.declare_demand(self.demand_moments.statistic, self.demand_moments.variables)
-        self.blocks: list[MomentBlock] = [self.demand_moments]
+        if problem.has_more_moments and options.formulation in ("full", "algebraic"):
+            model.shocks = Block()
+            self.explicit = ExplicitShocks(model.shocks, self.demand, self.shocks, options.formulation == "algebraic")
+        for block in self.blocks:
+            block.declare(None if self.explicit is None else self.explicit.symbols)
 
-        m = [variable for block in self.blocks for variable in block.variables]
-        model.moments, model.moment_weighting = Var(range(len(m))), Block()
-        g = list(model.moments.values())
-        self.weights = Weights(model.moment_weighting, m, g, as_rows=self.demand.name in ("algebraic", "linear"))
+        model.moments = Var(range(sum(len(block.variables) for block in self.blocks)))
+        model.moment_weighting, g = Block(), list(model.moments.values())
+        self.weights = Weights(model.moment_weighting, self.blocks, g, self.demand.name in ("algebraic", "linear"))
         self.coefficients += self.weights.coefficients
         self.continuous: ContinuousWeights | None = None
         self.minimise(self._updated(sum_of_squares(g)) if options.steps == "continuous" else sum_of_squares(g))
 
+    @property
+    def n_moments(self) -> int:
+        return self.problem.n_moments
+
+    def _require_moments(self, n_parameters: int) -> None:
+        if len(self.blocks) == 1:
+            self.problem.require_instruments(n_parameters)
+        elif self.n_moments < n_parameters:
+            counts = ", ".join(
+                f"{block.first_basis.shape[1]} of {block.name.replace('_', ' ')}" for block in self.blocks
+            )
+            raise InputError(
+                f"There are fewer instruments ({counts}) than parameters to estimate ({n_parameters}). Add at least "
+                f"{n_parameters - self.n_moments} to instruments, supply_instruments or covariance_instruments; or "
+                "fix some parameters with bounds."
+            )
+
     def _updated(self, criterion: Any) -> Any:
+        if self.problem.timing and self.options.weighting == "unadjusted":
+            raise InputError("Continuously updated weights for timing moments must be 'robust' or 'cluster'.")
         block = self.model.continuous_weighting = Block()
-        m = [variable for own in self.blocks for variable in own.variables]
+        m = [variable for own in self.blocks for variable in own.variables[: own.first_basis.shape[1]]]
         self.continuous = ContinuousWeights(block, self.parameters, m, self.options.weighting, self.problem.clusters)
         return block.before * criterion + block.criterion
 
@@ -89,13 +121,16 @@ class Mpec(Estimator):
         self.continuous.box.kind = self.options.kind
 
     def steps(self, model: OpenModel[Any]) -> Steps:
-        problem, options, plain = self.problem, self.options, np.eye(self.n_moments)
-        problem.require_instruments(model.n_free)
-        self.demand_moments.use(None)
-        self.weights.use(plain)
+        problem, options = self.problem, self.options
+        self._require_moments(model.n_free)
+        for block in self.blocks:
+            block.use(None)
         if self.continuous is not None:
             self.continuous.use([])
-        yield GmmStep(new_criterion=True)
+        self.weights.use(None)
+        first = self._weights_at_start(model) if options.first_weights == "start" else None
+        self.weights.use(first)
+        yield GmmStep(new_criterion=True, weights=first, efficient=False)
 
         rounds = Rounds(2 if self.continuous else options.steps, problem.units)
         while rounds.another(values_of(self.parameters)):
@@ -109,7 +144,7 @@ class Mpec(Estimator):
                     "Continuously updated weights need every moment to vary, but the model fits some rows or clusters "
                     "exactly. Remove any dummy for a single row, absorb those for clusters, or use steps='iterate'."
                 )
-            self.continuous.use([block.shock(self.inversion.utilities) for block in self.blocks])
+            self.continuous.use([(block.basis, block.shock(self.shocks)) for block in self.blocks])
             before = values_of(self.parameters)
             yield GmmStep(new_criterion=True, count=MOST_ROUNDS, weights=self.weights.root)
             if (np.abs(values_of(self.parameters) - before) > RUN_OFF * (problem.units + np.abs(before))).any():
@@ -120,58 +155,105 @@ class Mpec(Estimator):
         if self._expected is not None:
             limit = options.optimal_rounds or ("iterate" if options.steps == "iterate" else None)
             again = Rounds(limit or MOST_ROUNDS_FOR_A_ROOT, problem.units)
-            self.weights.use(plain)
             for count in again.each(lambda: values_of(self.parameters)):
                 values, free = values_of(self.parameters), np.less(*model.limits)
-                self.demand_moments.use(
-                    optimal.optimal_basis(problem, self._expected, values, self.inversion.delta(), free)
+                bases = optimal.optimal_bases(
+                    problem, self._expected, values, self.shocks, free, options.optimal_instruments
                 )
-                yield GmmStep(new_criterion=count == 1, count=rounds.count, optimal_round=count)
-                if limit is None and not optimal.lacks_root(model):
+                for block, basis in zip(self.blocks, bases, strict=False):
+                    block.use(basis)
+                # Beside other moments there are some to spare, and so they need weights.
+                root = efficient_weights(problem, self.sample(), options.weighting) if self.blocks[1:] else None
+                self.weights.use(root)
+                yield GmmStep(new_criterion=count == 1, count=rounds.count, optimal_round=count, weights=root)
+                if limit is None and (root is not None or not optimal.lacks_root(model)):
                     break
             settled &= not again.exhausted
         return None if settled else "the iterated estimates did not settle. Give a number of steps."
 
+    def _weights_at_start(self, model: OpenModel[Any]) -> Array:
+        """They do not depend on where the model stands now, so a second solve repeats the first."""
+        here, started = values_of(self.parameters), self.started
+        try:
+            if not np.array_equal(model.limits, started[1:]):
+                self.start(*model.limits)
+            set_values(self.parameters, self.started[0])
+            return efficient_weights(self.problem, self.sample(), self.options.weighting)
+        finally:
+            set_values(self.parameters, here)
+            self.started = started
+
     def sample(self) -> Moments:
         return Moments([block.sample() for block in self.blocks])
 
-    def refresh(self) -> None:
-        super().refresh()
+    def refresh_moments(self) -> None:
+        for block in self.blocks:
+            block.refresh()
         self.weights.refresh()
         if self.continuous is not None:
             self.continuous.refresh()
 
     def prepare(self, model: OpenModel[Any]) -> None:
-        """The updated criterion flattens far from its minimum, so a trust region leads the way."""
-        if self.continuous is not None and self.continuous.box.blocks and model.is_bare:
+        """A trust region leads the way where the criterion flattens far off, or has a domain with an edge."""
+        if model.is_bare and (self.blocks[1:] or self._is_updating):
             found = self.scout(self.inversion.utilities, *model.limits).descend(values_of(self.parameters))
             set_values(self.parameters, values_of(self.parameters) if found is None else found.point)
         self.refresh()
 
+    @property
+    def _is_updating(self) -> bool:
+        return self.continuous is not None and bool(self.continuous.box.blocks)
+
     def instrument(self, columns: Array) -> Array:
         moments = self.demand_moments.statistic.push(columns[:, 0], columns)
-        return self.weights.root @ moments if hasattr(self, "weights") else moments
+        return self.weights.matrix @ moments if hasattr(self, "weights") and not self.blocks[1:] else moments
+
+    def fit_linear(self, lower: Array, upper: Array, keep: Sequence[int] = (), controls: Sequence[Array] = ()) -> None:
+        if not self.blocks[1:]:
+            return super().fit_linear(lower, upper, keep, controls)
+        criterion = StackedMoments(self.blocks, self.shocks, np.eye(sum(block.size for block in self.blocks)))
+        start = JointStart(criterion, self.shocks, lower, upper, keep)
+        set_values(self.parameters, start.from_tastes(values_of(self.parameters)))
+
+    def start(self, lower: Array, upper: Array) -> None:
+        try:
+            super().start(lower, upper)
+        except OutsideDomain as error:
+            held = "the starting, fixed or bounded values" if self.options.start or self.options.bounds else "any start"
+            remedy = "Free the price coefficient, or give it a steeper start or a '-lognormal' distribution"
+            remedy += "; or use supply_form='linear', which allows any cost." if "cost" in error.fault else "."
+            self.problem.table.refuse(error.bad, f"At {held}, {error.fault}", remedy)
 
     def scout(self, utilities: MeanUtilities, lower: Array, upper: Array) -> TrustRegion:
+        shocks = self.shocks if utilities is self.inversion.utilities else Shocks(self.problem, utilities)
         criterion: LeastSquares
-        if self.continuous is not None and self.continuous.box.blocks:
-            shocks, kind = [block.shock(utilities) for block in self.blocks], self.options.weighting
-            criterion = UpdatedSquares(shocks, kind, self.problem.clusters, len(self.parameters), utilities.forget)
+        if self._is_updating:
+            parts, kind = [(block.basis, block.shock(shocks)) for block in self.blocks], self.options.weighting
+            criterion = UpdatedSquares(parts, kind, self.problem.clusters, len(self.parameters), utilities.forget)
+        elif self.blocks[1:]:
+            criterion = StackedMoments(self.blocks, shocks, self.weights.root)
         else:
-            criterion = WeightedStatistic(self.problem, utilities, self.demand_moments.statistic, self.weights.root)
+            criterion = WeightedStatistic(self.problem, utilities, self.demand_moments.statistic, self.weights.matrix)
+        if self.blocks[1:]:
+            return JointScout(criterion, JointStart(criterion, shocks, lower, upper))
         return TrustRegion(criterion, self.problem, lower, upper)
 
     def step_data(self) -> list[Any]:
         return [
             self.continuous and bool(self.continuous.box.blocks),
             self.weights.root.astype(np.float32),
-            self.demand_moments.basis.sum(axis=0).astype(np.float32),
+            *(block.basis.sum(axis=0).astype(np.float32) for block in self.blocks),
         ]
 
     def chi_squared_unit(self, step: GmmStep) -> tuple[float, str]:
-        if step.weights is not None:
+        if step.weights is not None and step.efficient:
             return 1.0, ""
         caveat = "With se='unadjusted' this assumes homoskedastic errors." if self.options.se == "unadjusted" else ""
+        if self.blocks[1:] or step.weights is not None:
+            root = self.weights.root
+            return float(
+                np.mean(np.diag(root @ self.sample().covariance("robust", self.problem.clusters) @ root.T))
+            ), caveat
         return float(np.mean(self.demand_moments.sample().residuals ** 2)), caveat
 
     def weighted_values(self) -> Array:
@@ -179,9 +261,9 @@ class Mpec(Estimator):
 
     def weighted_moments(self, step: GmmStep) -> WeightedMoments:
         slopes, options = np.vstack([block.slopes() for block in self.blocks]), self.options
-        root = self.weights.root[:, : len(slopes)]
+        root = self.weights.matrix[:, self.weights.in_use]
         noise = root @ self.sample().covariance(options.kind, self.problem.clusters) @ root.T
-        efficient = step.weights is not None and options.weighting == options.kind
+        efficient = step.weights is not None and step.efficient and options.weighting == options.kind
         return WeightedMoments(self.weighted_values(), root @ slopes, None if efficient else noise)
 
     def results(self, report: Report, step: GmmStep) -> Results:

@@ -7,10 +7,17 @@ import numpy as np
 
 from mpecdemand import formulas
 from mpecdemand.common.arrays import Array
-from mpecdemand.common.errors import InputError, listing
+from mpecdemand.common.errors import InputError, NumericalError, listing
+from mpecdemand.economics.costs import CostCurves, sales_scales
+from mpecdemand.economics.demand import Demand, Effect
+from mpecdemand.economics.equilibrium import Game, solve_prices
+from mpecdemand.economics.ownership import Ownership
 from mpecdemand.formulas.generated import Generators
+from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.markets import Markets
 from mpecdemand.modeling.open_model import OpenModel
+from mpecdemand.modeling.shocks.levels import Shocks
+from mpecdemand.modeling.supply.margins import Margins
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.rank import basis_of, lengths
@@ -45,23 +52,76 @@ def expected_table(problem: Problem, shifters: bool | str | Sequence[str]) -> Ta
     return table.with_columns(predictions)
 
 
-def optimal_basis(problem: Problem, expected: Table, values: Array, delta: Array, free: np.ndarray) -> Array:
-    """An orthonormal basis for the expected derivatives of xi in the `free` parameters."""
-    beta, theta = values[: problem.n_beta], values[problem.n_beta :].copy()
+def optimal_bases(
+    problem: Problem, expected: Table, values: Array, shocks: Shocks, free: np.ndarray, shifters: object
+) -> list[Array]:
+    """Orthonormal bases for the expected derivatives of xi, and of any omega, in the `free` parameters.
+
+    With both, each equation takes its row of the inverse covariance of the shocks times the two derivatives.
+    """
+    nudged, supply = values.copy(), problem.supply
+    for p, parameter in enumerate(problem.parameters):
+        if parameter.is_spread and free[p] and abs(values[p]) < SMALLEST_SPREAD * parameter.unit:
+            nudged[p] = SMALLEST_SPREAD * parameter.unit
+    fitted = Demand.fitted(problem, values, shocks.utilities(values[problem.theta]))
+    effects = fitted.xi - problem.effects.absorb(fitted.xi)
+    if supply is not None:
+        in_cost = shocks.gross_omega.values(values) - shocks.omega.values(values)
+        expected = _with_equilibrium_prices(fitted, expected, effects, in_cost) if shifters is True else expected
     try:
         x, random_x = (formulas.evaluate(c, expected) for c in (problem.linear_columns, problem.taste_model.columns))
     except InputError as error:
         raise InputError(f"At the predicted values that optimal instruments use: {error}") from None
-    for p, parameter in enumerate(problem.parameters[problem.n_beta :]):
-        if parameter.is_spread and free[problem.n_beta + p] and abs(theta[p]) < SMALLEST_SPREAD * parameter.unit:
-            theta[p] = SMALLEST_SPREAD * parameter.unit
-    xi = delta - problem.x @ beta
-    expected_delta = x @ beta + xi - problem.effects.absorb(xi)
+    delta, theta = x @ fitted.beta + effects, nudged[problem.theta]
     markets = Markets(expected.starts, random_x, problem.population.consumers, problem.tastes, problem.nests)
-    raw = np.hstack([x, markets.delta_jacobian(theta, expected_delta)])[:, free]
-    if not np.isfinite(raw).all():
+    slopes = np.zeros((len(x), len(values)))
+    slopes[:, : problem.theta.stop] = np.hstack([-x, markets.delta_jacobian(theta, delta)])
+    if not np.isfinite(slopes).all():
         raise InputError("Optimal instruments cannot be computed: some predicted share is zero. Use other instruments.")
-    return basis_of(problem.effects.absorb(raw), lengths(raw))
+    if supply is None:
+        return [basis_of(problem.effects.absorb(slopes[:, free]), lengths(slopes[:, free]))]
+    both = np.stack([slopes, _cost_slopes(problem, expected, markets, delta, nudged, in_cost)])[..., free]
+    precision = np.linalg.inv(np.cov(shocks.xi.values(values), shocks.omega.values(values)))
+    mixed = np.tensordot(precision, both, axes=1)
+    return [
+        basis_of(own.absorb(z), lengths(z)) for own, z in zip((problem.effects, supply.effects), mixed, strict=True)
+    ]
+
+
+def _with_equilibrium_prices(fitted: Demand, expected: Table, effects: Array, in_cost: Array) -> Table:
+    """At shocks of zero. A market that has no equilibrium there keeps its least-squares prediction."""
+    problem, supply, everywhere = fitted.problem, fitted.problem.supply, np.ones(len(expected))
+    assert supply is not None
+    curves = CostCurves.of(supply, fitted.gamma, expected, problem.sizes, in_cost)
+    game = Game(Ownership.in_model(problem, fitted.conduct), 0 * everywhere, everywhere, everywhere > 0, curves)
+    demand, failures = solve_prices(fitted.with_products(expected, effects).with_prices(fitted.prices), game)
+    failed, price = np.isin(expected.markets.codes, list(failures)), problem.spec.price
+    return expected.with_columns({price: np.where(failed, expected.numbers(price), demand.prices)})
+
+
+def _cost_slopes(
+    problem: Problem, expected: Table, markets: Markets, delta: Array, values: Array, in_cost: Array
+) -> Array:
+    """The derivatives of omega at the expected prices and shares."""
+    supply, theta = problem.supply, values[problem.theta]
+    assert supply is not None
+    utilities = MeanUtilities(markets, shares := markets.shares(theta, delta))
+    utilities.suggest(theta, delta)
+    margins, slopes = (
+        Margins(problem, utilities, Effect.of(problem, expected, problem.spec.price)),
+        np.zeros((len(delta), len(values))),
+    )
+    x = formulas.evaluate(
+        supply.columns, expected.with_columns({k: shares * v for k, v in sales_scales(supply, problem.sizes).items()})
+    )
+    gamma = values[problem.places("gamma")]
+    index = x @ gamma + in_cost
+    try:
+        slopes[:, margins.places] = -margins.slopes(values) * (np.exp(-index)[:, None] if supply.is_log else 1)
+    except NumericalError as error:
+        raise InputError(f"Optimal instruments cannot be computed at the predicted prices. {error}") from None
+    slopes[:, problem.places("gamma")] = -x
+    return slopes
 
 
 def lacks_root(model: OpenModel[Any]) -> bool:

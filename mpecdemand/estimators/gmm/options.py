@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpecdemand.common.errors import InputError
+from mpecdemand.common.errors import InputError, require_choice
 from mpecdemand.inference.weighting import GmmOptions, require_rounds
 from mpecdemand.modeling.options import ModelOptions
 
@@ -18,13 +18,18 @@ class MpecOptions(GmmOptions, ModelOptions):
         True, or a formula of cost shifters, to end with Chamberlain's optimal instruments.
     optimal_rounds
         Rounds of optimal instruments, or "iterate". By default one, or "iterate" if `steps` is.
+    first_weights
+        "2sls" for each kind of moment, or "start" for the efficient weights at the starting taste parameters.
     """
 
     optimal_instruments: bool | str | Sequence[str] = False
     optimal_rounds: int | str | None = None
+    first_weights: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.first_weights is not None:
+            require_choice("first_weights", self.first_weights, ("2sls", "start"))
         if self.steps == "continuous" and (self.optimal_instruments or self.formulation == "algebraic"):
             raise InputError(
                 "steps='continuous' needs a grey box, and moments to spare. Use it without optimal_instruments, and "

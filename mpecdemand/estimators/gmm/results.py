@@ -12,8 +12,8 @@ from mpecdemand.estimators.gmm.options import MpecOptions
 from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import describe_weights
-from mpecdemand.regression.covariance import whitener
-from mpecdemand.results.descriptions import describe_errors, describe_instruments
+from mpecdemand.regression.covariance import Sensitivity, whitener
+from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_other_instruments
 from mpecdemand.results.results import Results, RowValues
 from mpecdemand.solving.estimator import Step
 from mpecdemand.solving.reporting import Report
@@ -22,7 +22,8 @@ from mpecdemand.solving.reporting import Report
 @dataclass(frozen=True, kw_only=True)
 class GmmStep(Step):
     count: int = 1
-    weights: Array | None = None  # A root of the efficient weights, where the step has them.
+    weights: Array | None = None  # A root of the weights, unless they are 2SLS's.
+    efficient: bool = True  # Whether those come from consistent estimates.
     optimal_round: int = 0
 
 
@@ -35,13 +36,17 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
         # A moment that nothing defines takes whatever value suits the rest, which projects it out of the weights.
         root = np.eye(len(slopes)) if weights is None else weights
         weights = np.linalg.qr(root[:, dropped], mode="complete")[0][:, len(dropped) :].T @ root
-    weighed = Weighting(weights, None if step.weights is None else options.weighting, step.count)
+    weighed = Weighting(weights, options.weighting if step.weights is not None and step.efficient else None, step.count)
     inference = Inference.of(problem, options, *with_held_moments(report, moments, slopes, weighed))
     weighting, instruments = describe_weights(problem, options, step.count), describe_instruments(problem)
+    if step.weights is not None and not step.efficient:
+        weighting = f"one step, with {options.weighting} weights at the starting values"
+    exact = step.optimal_round and len(blocks) == 1
     if step.optimal_round:
-        instruments = f"{len(slopes)} optimal ones ({step.optimal_round} round(s)), after {instruments}"
-        weighting = f"none needed with optimal instruments; before them, {weighting}"
-    if step.optimal_round and report.converged and lacks_root(report.model):
+        count = sum(block.size for block in blocks if block.is_linear)
+        instruments = f"{count} optimal ones ({step.optimal_round} round(s)), after {instruments}"
+        weighting = f"none needed with optimal instruments; before them, {weighting}" if exact else weighting
+    if exact and report.converged and lacks_root(report.model):
         report.flags |= {
             report.names[p]: "no root" for p in inference.unidentified if report.names[p] not in report.flags
         }
@@ -53,12 +58,44 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
         report.flag_unidentified(inference.unidentified)
     errors = describe_errors(problem, options.se, options.small_sample)
     report.details |= {"Weighting": weighting, "Standard errors": errors, "Instruments": instruments}
+    report.details |= describe_other_instruments(problem)
     report.adopt(inference)
-    if step.optimal_round and all(r.parameter is not None for r in report.restricted.binding):
+    if problem.supply is not None:
+        report.notes += problem.supply.instruments.notes
+        report.statistics |= {} if dropped else _supply_test(report, blocks, moments, slopes, options.kind)
+    if options.kind != "cluster" and any(block.name.endswith("differences") for block in blocks):
+        report.warn("Differenced innovations are correlated over time. Cluster by the unit, and use se='cluster'.")
+    if exact and all(r.parameter is not None for r in report.restricted.binding):
         report.statistics = {k: v for k, v in report.statistics.items() if k[:2] != "j_"}  # No moment is to spare.
     report.notes += problem.instruments.notes
     rows = RowValues(problem.shares, moments.parts[0].residuals, report.delta, inference.influence)
     return report.results(inference.cov, rows)
+
+
+def _supply_test(
+    report: Report, blocks: list[MomentBlock], moments: Moments, slopes: Array, kind: str
+) -> dict[str, float]:
+    """Hansen's J with and without the supply moments, each at its least in the model made linear at the estimates."""
+    spread, demand = (
+        moments.covariance(kind, report.problem.clusters),
+        [not b.tests_supply for b in blocks for _ in range(b.size)],
+    )
+    sizes, tests = np.sqrt(np.diag(spread)).clip(1e-300), []
+    for rows in (np.arange(len(slopes)), np.flatnonzero(demand)):
+        if len(rows):
+            own = Sensitivity.of((slopes / sizes[:, None])[rows], report.restricted.directions)
+            scaled = (
+                (spread / np.outer(sizes, sizes))[np.ix_(rows, rows)]
+                if sizes.min() > 1e-100
+                else np.zeros((len(rows),) * 2)
+            )
+            tests.append(own.overidentification((moments.values / sizes)[rows], scaled))
+    (whole, df), (part, fewer) = tests[0], tests[1] if tests[1:] and tests[1][1] else (0.0, 0)
+    return (
+        {"supply_statistic": max(whole - part, 0.0), "supply_df": df - fewer}
+        if df > fewer and np.isfinite(whole - part)
+        else {}
+    )
 
 
 def _dropped(blocks: list[MomentBlock]) -> list[int]:
@@ -66,5 +103,5 @@ def _dropped(blocks: list[MomentBlock]) -> list[int]:
     dropped, first = [], 0
     for block in blocks:
         dropped += [first + r for r, row in enumerate(block.definitions()) if row is None or not row.active]
-        first += len(block.variables)
+        first += block.size
     return dropped if len(dropped) < first else []

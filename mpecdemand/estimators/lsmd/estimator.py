@@ -33,7 +33,7 @@ from mpecdemand.modeling.expressions import Coefficients, linear_sum
 from mpecdemand.modeling.least_squares import WeightedStatistic
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.variables import by_place, set_values, values_of
-from mpecdemand.problem.problem import Problem, require_problem
+from mpecdemand.problem.problem import Problem, demand_side
 from mpecdemand.regression.rank import basis_of, lengths, regress, triangle
 from mpecdemand.results.results import Results
 from mpecdemand.solving.estimator import Estimator, Steps, WeightedMoments
@@ -165,7 +165,7 @@ class Lsmd(Estimator):
 
 
 def _build(problem: Problem, options: LsmdOptions) -> Any:
-    require_problem(problem)
+    problem = demand_side(problem)
     with block_threads():
         return Lsmd(problem, options).open()
 

@@ -11,11 +11,13 @@ from scipy.special import logsumexp
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.limits import require_memory
+from mpecdemand.economics.demand import Effect
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.modeling.expressions import Coefficients, exponentials, linear_sum, matrix_rows, objects
 from mpecdemand.modeling.formulations.demand import Definition, DemandBlock
 from mpecdemand.modeling.formulations.linear import LinearRows
 from mpecdemand.modeling.inversion import Inversion
+from mpecdemand.modeling.responses import View, marginal_utility
 from mpecdemand.modeling.statistic import NonlinearStatistic, Statistic
 from mpecdemand.modeling.variables import row_keys, set_values, values_of
 from mpecdemand.problem.problem import Problem
@@ -140,6 +142,20 @@ class Algebraic(DemandBlock):
             scaled = [(c.block, c.utilities()[0] / c.tiers[0].scale[0], c.tiers[0].scale[0]) for c in choices]
             values = [s[rows[0]] * logsumexp(u[rows], axis=0) for b, u, s in scaled for rows in _nests(b).values()]
             set_values(self.block.nest_inclusive.values(), np.concatenate(values))
+
+
+def algebraic_view(demand: DemandBlock, single: Block, effect: Effect, prices: Array) -> View:
+    """One market's choices as Pyomo expressions. With no tastes to estimate, the probabilities are the shares."""
+    beta = objects(demand.inversion.beta(effect.linear_places))[None, :, None]
+    if not isinstance(demand, Algebraic):
+        shares = demand.inversion.utilities.shares[single.rows][..., None]
+        return View(
+            single, shares, prices[single.rows][..., None], marginal_utility(single, effect, beta, None), shares
+        )
+    own, data = demand.markets[single.markets[0]], (demand.observed.symbols, prices)
+    shares, prices = (values[single.rows][..., None] for values in data)
+    marginal = marginal_utility(single, effect, beta, own.coefficients)
+    return View(single, shares, prices, marginal, own.probabilities, own.within, own.scale)
 
 
 class ConditionRows(Definition):

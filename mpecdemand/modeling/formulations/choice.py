@@ -26,12 +26,14 @@ def choose(asked: str, problem: Problem, statistic: Statistic, n_outputs: int) -
     sizes, consumers = np.diff(problem.table.starts), problem.population.counts
     deep = problem.nests is not None and sizes @ consumers > FULL_CONSUMERS_PER_PRODUCT * (sizes @ sizes)
     small = sizes.sum() <= FULL_MOST_ROWS and n_outputs <= FULL_MOST_OUTPUTS
-    return Full if deep and small and not curved else Reduced
+    return Full if deep and small and not curved and not problem.has_more_moments else Reduced
 
 
 def fallback(demand: DemandBlock) -> type[DemandBlock] | None:
     """The other of `full` and `reduced`, if it fits."""
     problem, definition = demand.inversion.problem, demand.definition
+    if problem.has_more_moments:  # They need the inverse of the shares in either.
+        return None
     if isinstance(demand, Full):
         return Reduced
     entries = derivative_entries(problem, definition.statistic, len(definition.outputs))

@@ -12,7 +12,7 @@ from mpecdemand.kernel.equations import ShareEquations
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.modeling.formulations.demand import Definition, DemandBlock
 from mpecdemand.modeling.formulations.reduced import BoxDefinition, define_by_inversion
-from mpecdemand.modeling.greybox import DenseBox, dense_pattern
+from mpecdemand.modeling.greybox import DenseBox, dense_pattern, joined
 from mpecdemand.modeling.statistic import NonlinearStatistic, Statistic
 from mpecdemand.modeling.variables import row_keys, values_of
 from mpecdemand.problem.problem import Problem
@@ -57,10 +57,6 @@ class Full(DemandBlock):
         return True
 
 
-def _joined(*patterns: Pattern) -> Pattern:
-    return np.concatenate([pattern[0] for pattern in patterns]), np.concatenate([pattern[1] for pattern in patterns])
-
-
 class FullBox(DenseBox):
     """Inputs are delta, beta and theta. Log shares are equality constraints, and the statistic is the output."""
 
@@ -83,10 +79,10 @@ class FullBox(DenseBox):
             self.equations = ShareEquations(self.utilities.markets)
         n, first = len(self.x), len(self.x) + self.n_beta
         n_theta, curved = self.n_parameters - self.n_beta, isinstance(self.statistic, NonlinearStatistic)
-        self._shares = _joined(self.equations.jacobian_pattern, dense_pattern(n, n_theta, first))
+        self._shares = joined(self.equations.jacobian_pattern, dense_pattern(n, n_theta, first))
         rows, columns = np.tril_indices(n_theta)
         across = dense_pattern(n, n_theta, first)
-        self._share_hessian = _joined(self.equations.hessian_pattern, across[::-1], (rows + first, columns + first))
+        self._share_hessian = joined(self.equations.hessian_pattern, across[::-1], (rows + first, columns + first))
         matrix = None if curved else self.statistic.matrix(np.zeros(n))
         in_delta = (
             (matrix.row, matrix.col)
@@ -94,7 +90,7 @@ class FullBox(DenseBox):
             else dense_pattern(self._n_outputs, n)
         )
         rows, columns = np.tril_indices(first if curved else 0)
-        self._patterns = _joined(in_delta, dense_pattern(self._n_outputs, self.n_beta, n)), (rows, columns)
+        self._patterns = joined(in_delta, dense_pattern(self._n_outputs, self.n_beta, n)), (rows, columns)
         return [self._shares, self._patterns[0]], [self._share_hessian, self._patterns[1]]
 
     def set_input_values(self, input_values: Array) -> None:

@@ -15,19 +15,9 @@ from mpecdemand.kernel.markets import Markets
 from mpecdemand.kernel.tape import Tape, Traced
 from mpecdemand.kernel.threads import map_blocks
 from mpecdemand.modeling.greybox import DenseBox
-from mpecdemand.modeling.quantities.responses import Trace, View
+from mpecdemand.modeling.responses import Trace, View, in_small_blocks
 
-TRACED_CELLS = 2**17  # Cells times parameters in one pass, since a tape keeps every intermediate array.
 KEPT_TAPES = 8
-
-
-def in_small_blocks(blocks: list[Block], n_parameters: int) -> list[Block]:
-    pieces = []
-    for block in blocks:
-        count = len(block.markets)
-        groups = np.arange(count) // max(1, TRACED_CELLS * count // (block.cells * max(n_parameters, 1)))
-        pieces += [block.select(groups == group) for group in range(groups[-1] + 1)]
-    return pieces
 
 
 class QuantityBox(DenseBox):

@@ -7,21 +7,24 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, Constraint, Var, exp, quicksum, sqrt
+from pyomo.core import Block, Constraint, Var, exp, quicksum, sqrt, value
+from scipy import sparse
 
 from mpecdemand import formulas
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError
-from mpecdemand.economics.alignment import numbers_on_rows, read_firms
-from mpecdemand.economics.bertrand import Ownership
+from mpecdemand.economics.alignment import numbers_on_rows
 from mpecdemand.economics.demand import Demand, market_codes
+from mpecdemand.economics.ownership import Ownership
 from mpecdemand.kernel.blocks import Block as MarketBlock
 from mpecdemand.modeling.declared import is_inside
 from mpecdemand.modeling.expressions import linear_sum, objects
-from mpecdemand.modeling.formulations.algebraic import Algebraic, single_markets
+from mpecdemand.modeling.formulations.algebraic import algebraic_view, single_markets
 from mpecdemand.modeling.open_model import estimator_of
 from mpecdemand.modeling.quantities.greyboxes import NormalTailBox, QuantityBox
-from mpecdemand.modeling.quantities.responses import View, marginal_utility
+from mpecdemand.modeling.responses import View
+from mpecdemand.modeling.shocks.levels import MarginRows
+from mpecdemand.modeling.shocks.shock import ShockBox
 from mpecdemand.modeling.statistic import LinearStatistic
 from mpecdemand.modeling.variables import row_keys, set_values, values_of
 from mpecdemand.tables.cells import name_key
@@ -59,9 +62,41 @@ class Quantities:
         return self._by_pair("diversion_ratios", market, View.diversion_ratios)
 
     def markups(self, market: object = None) -> Any:
-        """Bertrand (price - cost) / price, indexed by (market, product)."""
-        firms = read_firms(None, self._problem.table, self._problem.spec.firm)
-        return self._by_row("markups", market, _Markups(Ownership.of(firms, None)))
+        """(price - cost) / price under the problem's conduct and ownership, indexed by (market, product)."""
+        if self._problem.supply is not None:
+            return self._from_margins("markups", market, 0.0, 1 / self._demand.prices)
+        return self._by_row("markups", market, _Markups(Ownership.in_model(self._problem, self._demand.conduct)))
+
+    def margins(self, market: object = None) -> Any:
+        """Price less marginal cost, indexed by (market, product)."""
+        return self._from_margins("margins", market, 0.0, np.ones(len(self._problem.table)))
+
+    def costs(self, market: object = None) -> Any:
+        """Marginal costs, indexed by (market, product)."""
+        return self._from_margins("costs", market, self._demand.prices, -np.ones(len(self._problem.table)))
+
+    def _from_margins(self, name: str, market: object, offset: Array | float, scale: Array) -> Any:
+        """offset + scale * margin, as rows on whichever variables hold the margins."""
+        estimator, problem, markets = self._estimator, self._problem, self._markets(market)
+        if (known := self._known(key := (name, None if market is None else int(markets[0])))) is not None:
+            return known
+        rows = slice(*problem.table.starts[[markets[0], markets[-1] + 1]])
+        if problem.supply is None:
+            source, scale = list(self.markups(market).values()), scale * self._demand.prices
+        elif estimator.explicit is not None:
+            source = estimator.explicit.margins[rows]
+        elif name != "margins":
+            source = list(self.margins(market).values())
+        else:
+            block, n = self._new_block(name, row_keys(problem)[rows], key), len(problem.table)
+            outputs, chosen = list(block.value.values()), sparse.eye_array(n, format="csc")[:, rows]
+            box = ShockBox(MarginRows(estimator.shocks.margins), chosen, len(estimator.parameters), len(outputs))
+            box.attach(block, estimator.parameters, outputs)
+            return self._finish(block, _BoxValues(box, estimator.parameters, outputs))
+        block = self._new_block(name, row_keys(problem)[rows], key)
+        terms = zip((offset + 0 * scale)[rows].tolist(), scale[rows].tolist(), source, strict=True)
+        _define(block, expressions := [a + b * variable for a, b, variable in terms])
+        return self._finish(block, partial(_take_values, list(block.value.values()), expressions))
 
     def moment(self, instrument: Any) -> Any:
         """The mean of xi times `instrument`: a formula's term, or a value for each row. Effects are absorbed first."""
@@ -166,22 +201,16 @@ class Quantities:
         if estimator.options.formulation != "algebraic":
             box.attach(block, [*beta, *inversion.theta], outputs)
         else:
-            self._define_algebraically(block, markets, formula, targets, objects(beta)[None, :, None])
+            self._define_algebraically(block, markets, formula, targets)
         return self._finish(block, _BoxValues(box, [*beta, *inversion.theta], outputs))
 
-    def _define_algebraically(self, block: Any, markets: Indices, formula: Any, targets: Targets, beta: Any) -> None:
+    def _define_algebraically(self, block: Any, markets: Indices, formula: Any, targets: Targets) -> None:
         demand, outputs = self._estimator.demand, objects(block.value.values())
         sums: list[list[Any]] = [[] for _ in outputs]
-        singles, algebraic = single_markets(self._problem), isinstance(demand, Algebraic)
-        shares = demand.observed.symbols if algebraic else demand.inversion.utilities.shares
+        singles = single_markets(self._problem)
         for market in markets:
             single = singles[market]
-            data = shares[single.rows][..., None], self._demand.prices[single.rows][..., None]
-            own = demand.markets[market] if algebraic else None
-            marginal = marginal_utility(single, self._demand.price_effect, beta, own and own.coefficients)
-            view = View(
-                single, *data, marginal, *((data[0],) if own is None else (own.probabilities, own.within, own.scale))
-            )
+            view = algebraic_view(demand, single, self._demand.price_effect, self._demand.prices)
             places = targets(single)
             if isinstance(formula, _Markups):
                 # A solver cannot invert a matrix, so the markups are defined by the conditions that they solve.
@@ -220,6 +249,10 @@ def _define(block: Any, expressions: list[Any]) -> None:
     block.definition = Constraint(range(len(expressions)))
     for r, (output, expression) in enumerate(zip(block.value.values(), expressions, strict=True)):
         block.definition[r] = output == expression
+
+
+def _take_values(variables: list[Any], expressions: list[Any]) -> None:
+    set_values(variables, [value(expression, exception=False) or 0.0 for expression in expressions])
 
 
 def _normal_cdf(z: Any) -> Any:

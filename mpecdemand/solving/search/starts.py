@@ -19,7 +19,13 @@ class Starts:
         self.current, self._seed = current, model.estimator.options.seed
         self._linear = [p for p in model.estimator.linear_places if self.lower[p] < self.upper[p]]
         parameters = enumerate(self.problem.parameters)
-        self.tastes = [p for p, q in parameters if q.family != "beta" and self.lower[p] < self.upper[p]]
+        self.tastes = [p for p, q in parameters if q.family not in ("beta", "gamma") and self.lower[p] < self.upper[p]]
+        # Where demographics alone make demand slope down, a draw around zero would leave the supply side's domain.
+        price, columns = self.problem.spec.price, self.problem.taste_model.columns
+        alone = self.problem.supply and not any(column.uses(price) for column in self.problem.linear_columns)
+        priced = [column.name for column in columns if alone and column.uses(price)]
+        own = [(p, self.problem.parameters[p]) for p in self.problem.places("pi")]
+        self._steepness = [p for p, q in own if q.index[0] in priced and not q.logarithmic]
 
     def random(self, number: int) -> Array:
         """Tastes move utility by about 1, 3, 5 or 10 each, or by less when there are many."""
@@ -34,6 +40,10 @@ class Starts:
             )
             if parameter.family == "mu":
                 draw += self.current[p]
+            elif p in self._steepness:
+                draw = self.current[p] * np.exp(0.3 * generator.standard_normal())
+            elif parameter.family in ("kappa", "phi"):
+                draw = generator.uniform(max(low, -parameter.unit), max(low, min(high, parameter.unit)))
             elif parameter.family == "rho":
                 draw = generator.uniform(max(low, min(0, high - 0.9)), min(high, max(0.9, low)))
             # Fold a draw back inside its bounds; clipping would pile starts on sigma = 0.

@@ -13,6 +13,17 @@ from mpecdemand.kernel.choices import NEVER_CHOSEN
 from mpecdemand.kernel.tape import Tape, Traced
 from mpecdemand.kernel.tastes import Tastes
 
+TRACED_CELLS = 2**17  # Cells times parameters in one pass, since a tape keeps every intermediate array.
+
+
+def in_small_blocks(blocks: list[Block], n_parameters: int) -> list[Block]:
+    pieces = []
+    for block in blocks:
+        count = len(block.markets)
+        groups = np.arange(count) // max(1, TRACED_CELLS * count // (block.cells * max(n_parameters, 1)))
+        pieces += [block.select(groups == group) for group in range(groups[-1] + 1)]
+    return pieces
+
 
 @dataclass(frozen=True)
 class View:
@@ -27,7 +38,7 @@ class View:
     scale: Any = None
 
     @cached_property
-    def _weighted(self) -> Any:
+    def weighted(self) -> Any:
         return self.probabilities * (self.marginal * self.block.weights)
 
     @property
@@ -38,13 +49,13 @@ class View:
         response = 1.0 - self.probabilities
         if self.within is not None:
             response = response + (1.0 / self.scale - 1.0) * (1.0 - self.within)
-        return (self._weighted * response).sum(axis=-1, keepdims=True)
+        return (self.weighted * response).sum(axis=-1, keepdims=True)
 
     def slopes(self) -> Any:
         """Shares (rows) in prices (columns)."""
-        cross = self.probabilities @ self._weighted.mT
+        cross = self.probabilities @ self.weighted.mT
         if self.within is not None:
-            cross = cross + (self.within @ self._weighted.mT) * (1.0 / self.scale - 1.0) * together(self.block)
+            cross = cross + (self.within @ self.weighted.mT) * (1.0 / self.scale - 1.0) * together(self.block)
         return self.own_slopes() * self.identity - cross * (1 - self.identity)
 
     def own_elasticities(self) -> Any:
@@ -78,10 +89,10 @@ def marginal_utility(block: Block, effect: Effect, beta: Any, coefficients: Any)
 
 
 class Trace:
-    """The leaves of one block's tape. The parameters are the price's betas and then theta."""
+    """The leaves of one block's tape. The parameters are the price's betas, theta, and any `extra`."""
 
-    def __init__(self, tastes: Tastes, beta: Array, theta: Array, differentiate: bool) -> None:
-        self.tastes, self._values = tastes, np.concatenate([beta, theta])
+    def __init__(self, tastes: Tastes, beta: Array, theta: Array, differentiate: bool, extra: Any = ()) -> None:
+        self.tastes, self._values = tastes, np.concatenate([beta, theta, extra])
         self._n_beta = len(beta)
         self._identity = np.eye(len(self._values))[: len(self._values) * differentiate]
         self.tape = Tape(len(self._identity))
@@ -97,14 +108,20 @@ class Trace:
         places[0, self.tastes.characteristic, self.tastes.variable] = self._n_beta + np.arange(self.tastes.n_tastes)
         return self.pick(places)
 
+    def coefficients(self, block: Block) -> Traced:
+        coefficients, signs = self.loadings(block.variables.shape[1]) @ block.variables, self.tastes.signs[:, None]
+        return (
+            coefficients * (signs == 0) + (coefficients * (signs != 0)).exp() * signs if signs.any() else coefficients
+        )
+
     def view(self, block: Block, effect: Effect, shares: Array, prices: Array, delta: Array, directions: Array) -> View:
         tangent = np.zeros((len(self._identity), *block.rows.shape, 1))
         if len(tangent):
-            tangent[self._n_beta :, ..., 0] = np.moveaxis(block.gather(directions), -1, 0)
+            tangent[self._n_beta : self._n_beta + self.tastes.n_theta, ..., 0] = np.moveaxis(
+                block.gather(directions), -1, 0
+            )
         self.delta = Traced(self.tape, (block.gather(delta) + NEVER_CHOSEN * block.absent)[..., None], tangent)
-        coefficients, signs = self.loadings(block.variables.shape[1]) @ block.variables, self.tastes.signs[:, None]
-        if signs.any():
-            coefficients = coefficients * (signs == 0) + (coefficients * (signs != 0)).exp() * signs
+        coefficients = self.coefficients(block)
         value, within, scale = block.x @ coefficients + self.delta, None, None
         if block.nests is not None:
             index = block.nests.rho_index[0, ..., None]

@@ -1,0 +1,1 @@
+"""The residuals whose moments GMM stacks: of demand, of cost, their product, and their innovations."""

@@ -1,0 +1,113 @@
+"""Margins, price less marginal cost, as a twice-differentiable function of the parameters."""
+
+from typing import Any
+
+import numpy as np
+
+from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import NumericalError
+from mpecdemand.economics.demand import Effect
+from mpecdemand.economics.ownership import Ownership
+from mpecdemand.kernel.factorisation import diagonal, solve_once
+from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.kernel.threads import map_blocks
+from mpecdemand.modeling.responses import marginal_utility
+from mpecdemand.modeling.supply.derivatives import LogitDerivatives, Point, TracedDerivatives
+from mpecdemand.problem.problem import Problem
+
+
+class OutsideDomain(NumericalError):
+    """The parameters imply `fault`, such as "demand slopes upward", in the rows marked `bad`."""
+
+    def __init__(self, fault: str, bad: np.ndarray) -> None:
+        super().__init__(fault, bad)
+        self.fault, self.bad = fault, bad
+
+    def __str__(self) -> str:
+        return f"At these parameters {self.fault} for {self.bad.sum():,} of {len(self.bad):,} products."
+
+
+class Margins:
+    """They depend on the parameters at `places`. Their domain is where every product's demand slopes down."""
+
+    def __init__(self, problem: Problem, utilities: MeanUtilities, effect: Effect) -> None:
+        self.problem, self.utilities, self.effect, kappa = problem, utilities, effect, problem.places("kappa")
+        self.ownership = Ownership.in_model(problem, 0.0 if kappa else float(problem.spec.conduct))
+        self._parts = effect.linear_places, problem.theta, kappa
+        self.places = [*effect.linear_places, *range(problem.theta.start, problem.theta.stop), *kappa]
+        self._derivatives: TracedDerivatives | None = None
+        self._delta: Array | None = None
+        self._margins: Array = np.empty(0)
+        self._values, self._owned = np.empty(0), dict[int, Array]()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Margins, (self.problem, self.utilities, self.effect)
+
+    @property
+    def derivatives(self) -> TracedDerivatives:
+        if self._derivatives is None or self._derivatives.markets is not self.utilities.markets:
+            kind = LogitDerivatives if self.problem.nests is None else TracedDerivatives
+            self._derivatives, self._owned = kind(self.utilities, self.effect, self.ownership), {}
+        return self._derivatives
+
+    def point(self, parameters: Array) -> Point:
+        return Point(*(parameters[part].copy() for part in self._parts))
+
+    def matrices(self, at: Point, b: int) -> Array:
+        """A block's A, divided by the shares and with the identity in the padding."""
+        choices = self.utilities.choices(b)
+        block = choices.block
+        if (owned := self._owned.get(b)) is None:
+            owned = self.ownership.matrix(block)
+            if b < self.utilities.markets.n_cached:
+                self._owned[b] = owned
+        marginal = marginal_utility(block, self.effect, at.beta[None, :, None], choices.coefficients)
+        matrices = choices.jacobian(marginal).mT * (owned + at.kappa[0] * (1 - owned) if len(at.kappa) else owned)
+        matrices /= choices.divisor[..., None]
+        diagonal(matrices)[:] -= block.absent
+        return matrices
+
+    def values(self, parameters: Array) -> Array:
+        at, markets = self.point(parameters), self.derivatives.markets
+        delta = self.utilities(at.theta)
+        if delta is self._delta and np.array_equal(parameters[self.places], self._values):
+            return self._margins
+
+        def in_block(b: int) -> tuple[Array, Array, Array | None]:
+            matrices = self.matrices(at, b)
+            margins = -solve_once(matrices, 1 - markets.blocks[b].absent)
+            return margins, diagonal(matrices).copy(), matrices if b < markets.n_cached else None
+
+        margins, slopes, matrices = zip(*map_blocks(in_block, range(len(markets.blocks))), strict=True)
+        stacked = markets.stack(list(margins))
+        if (rising := ~(markets.stack(list(slopes)) < 0)).any():
+            raise OutsideDomain("demand does not slope down", rising)
+        if not np.isfinite(stacked).all():
+            raise OutsideDomain("no margin meets the first-order conditions", ~np.isfinite(stacked))
+        self._at, self._delta, self._values, self._margins = at, delta, parameters[self.places], stacked
+        self._matrices: tuple[Array | None, ...] = matrices
+        self._slopes: Array | None = None
+        return stacked
+
+    def slopes(self, parameters: Array) -> Array:
+        """With a column for each of `places`."""
+        margins = self.values(parameters)
+        if self._slopes is None:
+            self._slopes = -self._solve(self.derivatives.slopes(self._at, margins) / self.utilities.shares[:, None])
+        return self._slopes
+
+    def curvature(self, parameters: Array, weights: Array) -> Array:
+        """The Hessian of weights'margins in `places`."""
+        moves = self.slopes(parameters)
+        multipliers = -self._solve(weights[:, None], transposed=True)[:, 0] / self.utilities.shares
+        return self.derivatives.curvature(self._at, multipliers, self._margins, moves)
+
+    def _solve(self, sides: Array, transposed: bool = False) -> Array:
+        markets = self.utilities.markets
+
+        def in_block(b: int) -> Array:
+            kept = self._matrices[b]
+            matrices = self.matrices(self._at, b) if kept is None else kept
+            return np.linalg.solve(matrices.mT if transposed else matrices, markets.blocks[b].gather(sides))
+
+        return markets.stack(map_blocks(in_block, range(len(markets.blocks))))
