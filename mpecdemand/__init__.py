@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mpecdemand.estimators.lsmd.estimator import lsmd_model as lsmd_model
     from mpecdemand.experiments.absorbed import absorbed_tastes as absorbed_tastes
     from mpecdemand.experiments.distance import distance_test as distance_test
+    from mpecdemand.experiments.optimal_surveys import with_optimal_surveys as with_optimal_surveys
     from mpecdemand.experiments.profiles import profile as profile
     from mpecdemand.experiments.profiles import profile_interval as profile_interval
     from mpecdemand.experiments.profiles import sweep as sweep
@@ -57,6 +58,7 @@ _HOMES = {
     "experiments.refits": ["check_integration", "compare_zero_fixes", "factor_table"],
     "experiments.distance": ["distance_test"],
     "experiments.profiles": ["profile", "profile_interval", "sweep"],
+    "experiments.optimal_surveys": ["with_optimal_surveys"],
     "experiments.robust": ["robust_interval"],
     "estimators.bounds.confidence": ["confidence_set"],
     "experiments.specification": ["specification_search"],

@@ -152,10 +152,10 @@ def differences(function, point, step=1e-5):
     return np.stack([(np.asarray(function(point + m)) - function(point - m)) / (2 * step) for m in moves], axis=-1)
 
 
-def assert_exact_derivatives(model, seed=0, tolerance=2e-6):
+def assert_exact_derivatives(model, seed=0, tolerance=2e-6, distance=0.01):
     """What IPOPT would be told, against finite differences along random directions, off the starting point."""
     program, rng = Program(model), np.random.default_rng(seed)
-    x = (program.start + 0.01 * rng.standard_normal(len(program.start))).clip(
+    x = (program.start + distance * rng.standard_normal(len(program.start))).clip(
         program.lower + 1e-3, program.upper - 1e-3
     )
     multipliers, directions = rng.standard_normal(program.n_rows), rng.standard_normal((len(x), 3))

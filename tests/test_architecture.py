@@ -23,6 +23,7 @@ LAYERS = [
     "inference",
     "approximation",
     "economics",
+    "surveys",
     "results",
     "modeling",
     "solving",

@@ -8,7 +8,7 @@ from mpecdemand.common.errors import InputError, listing, require_choice
 from mpecdemand.common.writing import atomically
 from mpecdemand.datasets import FOLDER
 
-EXAMPLES = ("blp", "cereal", "cars", "tuna", "car_panel")
+EXAMPLES = ("blp", "cereal", "cars", "tuna", "car_panel", "petrin")
 OTHER_NAMES = {"nevo": "cereal", "automobile": "cars", "automobiles": "cars"}
 
 

@@ -46,10 +46,12 @@ class ModelFile:
             raise InputError(f"[problem] in {file.name} has no key '{key}'. {suggestion(key, arguments)}")
         for key in {"products", "linear"} - given.keys():
             raise InputError(f"[problem] in {file.name} needs the key '{key}'.")
-        for key in given.keys() & {"products", "agents"}:
-            if not isinstance(given[key], str):
+        surveys = given["surveys"].values() if isinstance(given.get("surveys"), dict) else ()
+        paths = [(given, key) for key in ("products", "agents", "pairs")] + [(survey, "data") for survey in surveys]
+        for owner, key in ((owner, key) for owner, key in paths if isinstance(owner, dict) and key in owner):
+            if not isinstance(owner[key], str):
                 raise InputError(f"{key} in {file.name} must be a path in quotes.")
-            given[key] = file.parent / Path(given[key].replace("\\", "/")).expanduser()
+            owner[key] = file.parent / Path(owner[key].replace("\\", "/")).expanduser()
         if "method" not in options and (
             near := [key for key in options if suggestion(key, ["method"]).startswith("Did")]
         ):

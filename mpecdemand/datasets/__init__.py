@@ -8,13 +8,13 @@ if TYPE_CHECKING:
 
 FOLDER = Path(__file__).parent
 
-__all__ = ["blp", "car_panel", "cars", "cereal", "tuna"]
+__all__ = ["blp", "car_panel", "cars", "cereal", "petrin", "tuna"]
 
 
 def _read(name: str) -> "pd.DataFrame":
     import pandas as pd
 
-    return pd.read_csv(FOLDER / f"{name}.csv")
+    return pd.read_csv(next(FOLDER.glob(f"{name}.csv*")))
 
 
 def cereal() -> tuple["pd.DataFrame", "pd.DataFrame"]:
@@ -35,6 +35,11 @@ def cars() -> "pd.DataFrame":
 def car_panel() -> "pd.DataFrame":
     """The automobile data as a balanced panel of 23 aggregates, 1973 to 1988."""
     return _read("car_panel")
+
+
+def petrin() -> tuple["pd.DataFrame", "pd.DataFrame"]:
+    """The products and the agents of Petrin's (2002) study of the minivan, 1981 to 1993."""
+    return _read("petrin_products"), _read("petrin_agents")
 
 
 def tuna() -> "pd.DataFrame":

@@ -15,7 +15,10 @@ from mpecdemand.economics.costs import CostCurves, sales_scales
 from mpecdemand.economics.demand import Demand, market_codes
 from mpecdemand.economics.equilibrium import Game, solve_prices
 from mpecdemand.economics.ownership import Ownership, ProfitWeights
+from mpecdemand.kernel.blocks import Pairs
+from mpecdemand.problem.pairs import AVAILABILITY, PairTable
 from mpecdemand.problem.shares import refuse_duplicates
+from mpecdemand.tables.cells import name_key
 from mpecdemand.tables.table import Labels, Source, Table
 
 AT_THE_MARGIN = (
@@ -79,6 +82,7 @@ def counterfactual(
     fixed_prices: Any,
     weights: tuple[ProfitWeights | None, ProfitWeights | None],
     taxes: tuple[Any, Any],
+    pairs: Source | None,
 ) -> Counterfactual:
     """`weights` are the profit weights before and after; `taxes` are for each unit and ad valorem."""
     spec, (ownership_before, ownership) = before.problem.spec, weights
@@ -86,8 +90,8 @@ def counterfactual(
     old_costs = implied_costs(before, old_owners)
     places: Indices
     demand, places = before, np.arange(len(old_costs))
-    if products is not None:
-        demand, places = _changed_products(before, products)
+    if products is not None or pairs is not None:
+        demand, places = _changed_products(before, before.table.frame if products is None else products, pairs)
     table = demand.table
     new_costs, curves = _new_costs(before, old_costs, places, table, costs, from_table=products is not None)
     owners = read_firms(firms, table, spec.firm)
@@ -141,7 +145,7 @@ def counterfactual(
     )
 
 
-def _changed_products(before: Demand, products: Source) -> tuple[Demand, Indices]:
+def _changed_products(before: Demand, products: Source, pairs: Source | None) -> tuple[Demand, Indices]:
     spec = before.problem.spec
     table = Table.load(products, "changed products", spec.market, spec.identifiers)
     market_codes(before.table, table.markets.levels)
@@ -154,7 +158,29 @@ def _changed_products(before: Demand, products: Source) -> tuple[Demand, Indices
         table = table.with_columns(
             {spec.price: np.where(np.isnan(prices) & (places < 0), before.prices.mean(), prices)}
         )
-    return before.with_products(table, _carried_over(before.xi, places, table, "xi", None, from_table=True)), places
+    xi = _carried_over(before.xi, places, table, "xi", None, from_table=True)
+    return before.with_products(table, xi, _changed_pairs(before, table, places, pairs)), places
+
+
+def _changed_pairs(before: Demand, table: Table, places: Indices, given: Source | None) -> Pairs | None:
+    problem, old, spec = before.problem, before.problem.population.pairs, before.problem.spec
+    if old is None or problem.pair_table is None:
+        if given is not None:
+            raise InputError("pairs changes availability, or terms by agent and product, but this model has neither.")
+        return None
+    if given is None:
+        remedy = "Give pairs: a long table with a row for each agent and each product after the change."
+        table.refuse(places < 0, "There is an entrant without its values by agent", remedy)
+        return replace(old, positions=places - before.table.starts[before.table.markets.codes[places]])
+    long, agents = Table.load(given, "pairs", spec.market, [spec.agent, spec.product]), problem.pair_table.agents
+    # The long table takes the place of any numbered columns.
+    numbered = [h for h in agents.frame if name_key(h).rstrip("0123456789") in problem.pair_table.names]
+    own = PairTable(table, replace(agents, frame=agents.frame.drop(columns=numbered)), long, spec)
+    columns = [problem.taste_model.demographics[d] for d in problem.taste_model.paired]
+    needed = {name for column in columns for name in column.variables} | {AVAILABILITY}
+    for name in sorted(needed & problem.pair_table.names - own.names):
+        raise InputError(f"pairs has no column '{name}', which the model uses. Give it for every pair.")
+    return own.for_kernel(columns)
 
 
 def _new_costs(

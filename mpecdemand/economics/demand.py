@@ -10,7 +10,7 @@ import numpy as np
 from mpecdemand import formulas
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, suggestion
-from mpecdemand.kernel.blocks import Block, blocks_of, make_blocks
+from mpecdemand.kernel.blocks import Block, Pairs, blocks_of, make_blocks
 from mpecdemand.kernel.choices import Choices
 from mpecdemand.kernel.markets import block_choices
 from mpecdemand.kernel.threads import map_blocks
@@ -64,11 +64,19 @@ class Demand:
         supply = values[problem.places("gamma")], problem.conduct_at(values)
         return cls(problem, beta, theta, delta, problem.table, problem.markets.blocks, *supply)
 
-    def with_products(self, table: Table, xi: Array) -> "Demand":
-        """Other products, with `xi` for all of mean utility that the linear terms leave out."""
+    def with_products(self, table: Table, xi: Array, pairs: Pairs | None = None) -> "Demand":
+        """Other products, with `xi` for all of mean utility that the linear terms leave out.
+
+        Unless they are the problem's own rows, any values by agent and product must come as `pairs`.
+        """
         problem, consumers = self.problem, self.problem.population.consumers
         markets = market_codes(problem.table, table.markets.levels)
-        consumers = replace(consumers, starts=consumers.starts[markets], counts=consumers.counts[markets])
+        consumers = replace(
+            consumers,
+            starts=consumers.starts[markets],
+            counts=consumers.counts[markets],
+            pairs=pairs or consumers.pairs,
+        )
         nests, _ = read_nests(table, problem.spec, problem.rho_labels)
         blocks = make_blocks(table.starts, formulas.evaluate(problem.taste_model.columns, table), consumers, nests)
         delta = formulas.evaluate(problem.linear_columns, table) @ self.beta + xi
@@ -110,6 +118,11 @@ class Demand:
         marginal = (effect.linear[order][block.rows] @ self.beta[effect.linear_places])[..., None]
         if effect.random_places:
             marginal = marginal + effect.random[order][block.rows] @ choices.coefficients[:, effect.random_places]
+        if choices.tastes.pairs:
+            slopes = np.zeros(block.x.shape)
+            slopes[..., effect.random_places] = effect.random[order][block.rows]
+            for p, term in choices.tastes.pair_terms(slopes, block.pairs):
+                marginal = marginal + self.theta[p] * term
         return marginal
 
     def map(self, function: Callable[[Choices], Value], blocks: Sequence[Block] | None = None) -> list[Value]:

@@ -159,10 +159,11 @@ class Outputs(ABC):
         ownership_before: ProfitWeights | None = None,
         unit_tax: Any = 0.0,
         ad_valorem_tax: Any = 0.0,
+        pairs: Source | None = None,
     ) -> Counterfactual:
         """The Bertrand equilibrium after a change. docs/counterfactuals.md describes each argument."""
         weights, taxes = (ownership_before, ownership), (unit_tax, ad_valorem_tax)
-        return counterfactual(self.demand, firms, costs, products, fixed_prices, weights, taxes)
+        return counterfactual(self.demand, firms, costs, products, fixed_prices, weights, taxes, pairs)
 
     def _variable(self, variable: str | None) -> str:
         return variable or self.demand.problem.spec.price

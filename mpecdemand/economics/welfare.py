@@ -12,7 +12,8 @@ from mpecdemand.tables.table import Labels
 def has_money_metric(demand: Demand) -> bool:
     """Whether each consumer has one marginal utility of money, the same for every product and price."""
     effect, firsts = demand.price_effect, demand.table.starts[demand.table.markets.codes]
-    return all(
+    tastes = demand.problem.tastes
+    return not any(tastes.characteristic[p] in effect.random_places for p, _ in tastes.pairs) and all(
         np.allclose(t[1], t[1][firsts], rtol=1e-12, atol=0) and not t[2].any() for t in (effect.linear, effect.random)
     )
 

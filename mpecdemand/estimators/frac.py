@@ -28,6 +28,7 @@ WEIGHTINGS = {"2sls": "2SLS", "3sls": "3SLS across products", "cragg": "Cragg's 
 def frac(problem: Problem, options: FracOptions) -> Results:
     """Estimate the means and moments of tastes by FRAC, a regression that approximates the model."""
     problem = demand_side(problem)
+    problem.refuse_pairs("FRAC")
     problem.require_positive_shares()
     options.require_clusters(problem)
     if options.covariances and problem.spec.covariance != "full":

@@ -8,9 +8,15 @@ from mpecdemand.common.errors import InputError, listing, silenced
 from mpecdemand.estimators.bounds.laplace import with_laplace_shares
 from mpecdemand.estimators.frac import frac
 from mpecdemand.problem.problem import Problem
-from mpecdemand.results.descriptions import describe_instruments, describe_model, describe_other_instruments
+from mpecdemand.results.descriptions import (
+    describe_instruments,
+    describe_model,
+    describe_other_instruments,
+    describe_survey,
+)
 from mpecdemand.results.formats import Grid
 from mpecdemand.results.summary import Summary
+from mpecdemand.surveys.survey import read_surveys
 
 EXTREME_SIZE, LITTLE_VARIATION, SMALL_OUTSIDE = 1e4, 1e-4, 0.01
 
@@ -26,8 +32,9 @@ def diagnose(problem: Problem) -> Summary:
         **describe_model(problem),
         "Instruments": describe_instruments(problem) or "none",
         **describe_other_instruments(problem),
-        "Counts": f"{problem.n_moments} instruments for {len(problem.parameters)} parameters",
+        "Counts": f"{problem.n_instruments} instruments for {len(problem.parameters)} parameters",
     }
+    details |= {f"Survey {survey.name}": describe_survey(survey) for survey in read_surveys(problem)}
     problem = problem.demand_only
     notes = [*problem.notes, *problem.instruments.notes]
     if len(crowded := markets.levels[outside < SMALL_OUTSIDE]):

@@ -60,6 +60,9 @@ class Inference:
         if options.se == "jackknife":
             again = min(weighting.steps - 1, 10) * (weighting.kind == "cluster")
             cov = jackknife(moments, problem.clusters, directions, weighting.root, again)
+            own = np.ix_(*[~moments.on_rows] * 2)
+            from_surveys = (sensitivity.response @ root)[:, ~moments.on_rows]
+            cov += from_surveys @ moments.covariance("cluster", problem.clusters)[own] @ from_surveys.T
             statistics["clusters"] = count
         elif options.small_sample:
             spare = n - rank - problem.effects.count
@@ -69,7 +72,7 @@ class Inference:
             cov,
             sandwich,
             -sensitivity.response @ root,
-            moments.parts[0].basis,
+            moments.rows[0].basis,
             sensitivity.unidentified,
             statistics,
             caution,

@@ -1,11 +1,12 @@
 """Sample moments, stacked, with their joint covariance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.regression.rank import CHUNK_ROWS
@@ -32,12 +33,21 @@ class RowMoments:
         return self.residuals @ self.basis * (not self.settled)
 
 
-Part = RowMoments
+@dataclass(frozen=True)
+class SurveyPart:
+    """Moments from another sample, and so independent of all the rest. `slopes` gives theirs in the parameters."""
+
+    values: Array
+    covariance: Array
+    slopes: Callable[[], Any]
+
+
+Part = RowMoments | SurveyPart
 
 
 @dataclass(frozen=True)
 class Moments:
-    parts: list[RowMoments]
+    parts: Sequence[Part]
 
     @classmethod
     def of(cls, basis: Array, residuals: Array, n_included: int = 0, slopes: Callable[[], Any] = tuple) -> "Moments":
@@ -45,7 +55,28 @@ class Moments:
 
     @property
     def included(self) -> Mask:
-        return np.concatenate([np.arange(part.basis.shape[1]) < part.n_included for part in self.parts])
+        return np.concatenate([np.arange(len(part.values)) < getattr(part, "n_included", 0) for part in self.parts])
+
+    @property
+    def rows(self) -> list[RowMoments]:
+        return [part for part in self.parts if isinstance(part, RowMoments)]
+
+    @property
+    def surveys(self) -> list[SurveyPart]:
+        return [part for part in self.parts if isinstance(part, SurveyPart)]
+
+    @property
+    def on_rows(self) -> Mask:
+        return np.concatenate([np.full(len(part.values), isinstance(part, RowMoments)) for part in self.parts])
+
+    def sizes(self, covariance: Array) -> Array:
+        """A standard deviation for each moment. A block of rows shares one, since some of its own may be zero."""
+        own = np.split(np.diag(covariance), np.cumsum([len(part.values) for part in self.parts])[:-1])
+        pooled = [
+            v if isinstance(p, SurveyPart) else np.full(len(v), v.sum() / max(len(v), 1))
+            for p, v in zip(self.parts, own, strict=True)
+        ]
+        return np.sqrt(np.concatenate(pooled)).clip(1e-150)
 
     @property
     def values(self) -> Array:
@@ -53,10 +84,15 @@ class Moments:
 
     @property
     def fit_exactly(self) -> bool:
-        return all(np.abs(part.residuals).max() < EXACT_FIT for part in self.parts)
+        return all(np.abs(part.residuals).max() < EXACT_FIT for part in self.rows)
 
     def covariance(self, kind: str, clusters: Indices, centred: bool = False) -> Array:
-        parts, n = self.parts, len(clusters)
+        if self.surveys:
+            own, covariance = self.on_rows, np.zeros((len(self.on_rows),) * 2)
+            covariance[np.ix_(own, own)] = Moments(self.rows).covariance(kind, clusters, centred)
+            covariance[np.ix_(~own, ~own)] = block_diag(*(part.covariance for part in self.surveys))
+            return covariance
+        parts, n = self.rows, len(clusters)
         if kind == "unadjusted":
             # Each residual is scaled by its own count, which keeps the matrix positive semidefinite.
             scaled = [(part.basis, part.residuals / np.sqrt(part.n_rows or n)) for part in parts]
@@ -79,7 +115,7 @@ class Moments:
 
     def cluster_sums(self, clusters: Indices) -> Array:
         columns = []
-        for part in self.parts:
+        for part in self.rows:
             summing = sparse.csr_array((part.residuals, (clusters, np.arange(len(clusters)))))
             columns += [summing @ column for column in part.basis.T]
-        return np.column_stack(columns)
+        return np.column_stack(columns) if columns else np.empty((clusters.max() + 1, 0))

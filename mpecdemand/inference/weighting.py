@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, require_choice, require_count, require_flag
 from mpecdemand.common.options import Checked
-from mpecdemand.inference.moments import Moments
+from mpecdemand.inference.moments import Moments, SurveyPart
 from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.covariance import KINDS, whitener
 
@@ -108,8 +109,19 @@ class Rounds:
 
 def efficient_weights(problem: Problem, moments: Moments, kind: str) -> Array:
     if moments.fit_exactly:  # Rounding errors have no covariance worth weighting by.
-        return np.eye(len(moments.values))
-    return whitener(moments.covariance(kind, problem.clusters, centred=True), kind, moments.included)
+        return plain_weights(moments)
+    covariance = moments.covariance(kind, problem.clusters, centred=True)
+    sizes = moments.sizes(covariance)
+    return whitener(covariance / np.outer(sizes, sizes), kind, moments.included) / sizes
+
+
+def plain_weights(moments: Moments) -> Array:
+    """2SLS for each block of rows, and the inverse covariance for each survey."""
+    roots = [
+        np.linalg.inv(np.linalg.cholesky(part.covariance)) if isinstance(part, SurveyPart) else np.eye(len(part.values))
+        for part in moments.parts
+    ]
+    return block_diag(*roots)
 
 
 def describe_weights(problem: Problem, options: GmmOptions, count: int) -> str:

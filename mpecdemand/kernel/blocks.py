@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,16 @@ FREE_CELLS = 2**13  # Padding this small costs less than another pass through Py
 
 
 @dataclass(frozen=True)
+class Pairs:
+    """Values by agent and product. An agent's run from `first[agent]`, in the order of its market's products."""
+
+    terms: Array  # (terms, pairs)
+    barriers: Array | None  # The logarithm of availability, which is added to utility.
+    first: Indices
+    positions: Indices | None = None  # Each product's place in that order, if the products have changed since.
+
+
+@dataclass(frozen=True)
 class Consumers:
     """Market t owns `counts[t]` columns from `starts[t]`. Markets may share their columns."""
 
@@ -20,6 +31,8 @@ class Consumers:
     weights: Array
     starts: Indices
     counts: Indices
+    agents: Indices | None = None  # Each one's row of the agents table.
+    pairs: Pairs | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,9 @@ class Block:
     variables: Array  # (markets, variables, consumers), or one market that stands for all
     weights: Array  # (markets, 1, consumers), likewise
     nests: Nests | None  # (levels, markets, products), with -1 in the padding
+    agents: Indices | None = None  # (markets, consumers)
+    pairs: Array | None = None  # (markets, terms, products, consumers)
+    barriers: Array | None = None  # (markets, products, consumers)
 
     @property
     def cells(self) -> int:
@@ -73,7 +89,16 @@ class Block:
 
         nests = self.nests and Nests(self.nests.codes[:, chosen], self.nests.rho_index[:, chosen])
         stacked = (self.markets[chosen], self.rows[chosen], self.present[chosen], self.x[chosen])
-        return Block(*stacked, per_market(self.variables), per_market(self.weights), nests)
+        extras: list[Any] = [None if own is None else own[chosen] for own in (self.agents, self.pairs, self.barriers)]
+        return Block(*stacked, per_market(self.variables), per_market(self.weights), nests, *extras)
+
+    def trimmed(self, n_products: int, n_consumers: int) -> "Block":
+        """Without the padding past these counts."""
+        j, i = slice(n_products), slice(n_consumers)
+        nests = self.nests and Nests(self.nests.codes[..., j], self.nests.rho_index[..., j])
+        arrays = self.rows[:, j], self.present[:, j], self.x[:, j], self.variables[..., i], self.weights[..., i]
+        by_pair: list[Any] = [None if own is None else own[..., j, i] for own in (self.pairs, self.barriers)]
+        return Block(self.markets, *arrays, nests, None if self.agents is None else self.agents[:, i], *by_pair)
 
 
 def make_blocks(starts: Indices, x: Array, consumers: Consumers, nests: Nests | None) -> list[Block]:
@@ -83,7 +108,7 @@ def make_blocks(starts: Indices, x: Array, consumers: Consumers, nests: Nests | 
     if nests is not None:
         order = np.lexsort((*nests.codes, np.repeat(np.arange(len(sizes)), sizes)))
     blocks = []
-    for markets in _group_by_size(sizes, consumers.counts):
+    for markets in _group_by_size(sizes, consumers.counts, BLOCK_CELLS // (8 if consumers.pairs else 1)):
         places, present = _pad(starts[markets], sizes[markets])
         rows = order[places]
         shared = np.ptp(consumers.starts[markets]) == 0
@@ -95,6 +120,13 @@ def make_blocks(starts: Indices, x: Array, consumers: Consumers, nests: Nests | 
         if nests is not None:
             codes, rho_index = (np.where(present, values[:, rows], -1) for values in (nests.codes, nests.rho_index))
             block = replace(block, nests=Nests(codes, rho_index))
+        if consumers.agents is not None:
+            block = replace(block, agents=np.broadcast_to(consumers.agents[columns], (len(markets), columns.shape[1])))
+        if (pairs := consumers.pairs) is not None:
+            positions = rows - starts[markets, None] if pairs.positions is None else pairs.positions[rows]
+            own = pairs.first[block.agents][:, None] + positions[..., None]
+            barriers = None if pairs.barriers is None else pairs.barriers[own]
+            block = replace(block, pairs=np.moveaxis(pairs.terms[:, own], 0, 1), barriers=barriers)
         blocks.append(block)
     return blocks
 
@@ -110,13 +142,13 @@ def _pad(starts: Indices, counts: Indices) -> tuple[Indices, Mask]:
     return starts[:, None] + offsets * real, real
 
 
-def _group_by_size(products: Indices, consumers: Indices) -> list[Indices]:
+def _group_by_size(products: Indices, consumers: Indices, most: int) -> list[Indices]:
     order = np.lexsort((consumers, products))
     cuts, members, deepest, real = [], 0, 0, 0
     for place, (width, depth) in enumerate(zip(products[order].tolist(), consumers[order].tolist(), strict=True)):
         members, deepest, real = members + 1, max(deepest, depth), real + width * depth
         padded = members * width * deepest
-        if members > 1 and (padded > BLOCK_CELLS or padded > MOST_PADDING * real + FREE_CELLS):
+        if members > 1 and (padded > most or padded > MOST_PADDING * real + FREE_CELLS):
             cuts.append(place)
             members, deepest, real = 1, depth, width * depth
     return np.split(order, cuts)

@@ -131,7 +131,12 @@ class Choices(ABC):
         # Delta rides along as one more characteristic, which saves a pass over the large array.
         delta = np.where(self.block.present, self.delta, NEVER_CHOSEN)
         x = np.concatenate([self.block.x * self.spread, delta[..., None]], axis=2)
-        return x @ np.concatenate([self.coefficients, np.ones_like(self.block.weights)], axis=1)
+        utilities = x @ np.concatenate([self.coefficients, np.ones_like(self.block.weights)], axis=1)
+        for p, term in self.tastes.pair_terms(self.block.x, self.block.pairs):
+            utilities += self.spread * self.theta[p] * term
+        if self.block.barriers is not None:
+            utilities += self.block.barriers
+        return utilities
 
 
 class LogitChoices(Choices):

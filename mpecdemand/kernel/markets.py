@@ -8,6 +8,7 @@ from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.kernel.blocks import Block, Consumers, Nests, make_blocks
 from mpecdemand.kernel.choices import Choices, LogitChoices
 from mpecdemand.kernel.nested import NestedChoices
+from mpecdemand.kernel.paired import PairedLogitChoices, PairedNestedChoices
 from mpecdemand.kernel.tastes import Tastes
 from mpecdemand.kernel.threads import map_blocks
 
@@ -16,7 +17,8 @@ CACHED_CELLS = 2**25  # Choices past this many cells are computed again when nee
 
 def block_choices(block: Block, tastes: Tastes, theta: Array, delta: Array, spread: float = 1.0) -> Choices:
     """The choices in one block, given its stacked mean utilities."""
-    kind = LogitChoices if block.nests is None else NestedChoices
+    kinds = (PairedLogitChoices, PairedNestedChoices) if tastes.pairs else (LogitChoices, NestedChoices)
+    kind = kinds[block.nests is not None]
     return kind(block, tastes, theta, delta, spread)
 
 

@@ -28,6 +28,8 @@ class Tape:
         return self.hessian
 
     def add_curvature(self, left: Array, right: Array) -> None:
+        if not len(left):
+            return
         half = left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
         self.hessian += half + half.T
 
@@ -53,7 +55,7 @@ class Traced:
         axes = tuple(axis for axis in (-3, -2, -1) if self.value.shape[axis] == 1 < values.shape[axis])
         return values.sum(axis=axes, keepdims=True) if axes else values
 
-    def _linear(self, forward: Callable[[Array], Array], transpose: Callable[[Array], Array]) -> "Traced":
+    def linear(self, forward: Callable[[Array], Array], transpose: Callable[[Array], Array]) -> "Traced":
         return Traced(self.tape, forward(self.value), forward(self.tangent), lambda a: self.receive(transpose(a)))
 
     def _bilinear(self, other: "Traced", value: Array, tangent: Array, left: Callable, right: Callable) -> "Traced":
@@ -85,18 +87,18 @@ class Traced:
 
     def __mul__(self, other: "Traced | Array | float") -> "Traced":
         if not isinstance(other, Traced):
-            return self._linear(lambda v: v * other, lambda a: a * other)
+            return self.linear(lambda v: v * other, lambda a: a * other)
         tangent = self.tangent * other.value + self.value * other.tangent
         return self._bilinear(other, self.value * other.value, tangent, np.multiply, np.multiply)
 
     def __matmul__(self, other: "Traced | Array") -> "Traced":
         if not isinstance(other, Traced):
-            return self._linear(lambda v: v @ other, lambda a: a @ other.mT)
+            return self.linear(lambda v: v @ other, lambda a: a @ other.mT)
         tangent = self.tangent @ other.value + self.value @ other.tangent
         return self._bilinear(other, self.value @ other.value, tangent, lambda a, b: a @ b.mT, lambda a, b: b.mT @ a)
 
     def __rmatmul__(self, other: Array) -> "Traced":
-        return self._linear(lambda v: other @ v, lambda a: other.mT @ a)
+        return self.linear(lambda v: other @ v, lambda a: other.mT @ a)
 
     def __neg__(self) -> "Traced":
         return self * -1.0
@@ -107,7 +109,9 @@ class Traced:
     def __rsub__(self, other: Array | float) -> "Traced":
         return -self + other
 
-    def __pow__(self, n: float) -> "Traced":
+    def __pow__(self, n: "Traced | float") -> "Traced":
+        if isinstance(n, Traced):
+            return (self.log() * n).exp()
         value = self.value**n
         return self.apply(value, n * value / self.value, n * (n - 1) * value / self.value**2)
 
@@ -121,11 +125,11 @@ class Traced:
 
     @property
     def mT(self) -> "Traced":
-        return self._linear(lambda v: v.mT, lambda a: a.mT)
+        return self.linear(lambda v: v.mT, lambda a: a.mT)
 
     def sum(self, axis: int, keepdims: bool = True) -> "Traced":
         """Over a negative axis, which is always kept."""
-        return self._linear(lambda v: v.sum(axis=axis, keepdims=True), lambda a: a)
+        return self.linear(lambda v: v.sum(axis=axis, keepdims=True), lambda a: a)
 
     def dot(self, other: "Traced") -> "Traced":
         """The sum of their product over the middle axis, without the product's tangents."""

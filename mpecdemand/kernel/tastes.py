@@ -20,6 +20,7 @@ class Tastes:
     variable: Indices
     signs: Array
     n_rho: int = 0
+    pairs: tuple[tuple[int, int], ...] = ()  # (p, q): parameter p multiplies pair term q; its own variable is zero.
 
     @property
     def n_tastes(self) -> int:
@@ -37,6 +38,10 @@ class Tastes:
         for k in np.flatnonzero(self.signs):
             coefficients[:, k] = self.signs[k] * np.exp(coefficients[:, k])
         return coefficients
+
+    def pair_terms(self, x: Array, pairs: Array | None) -> list[tuple[int, Array]]:
+        """Each parameter of a pair term, with what it multiplies, as (markets, products, consumers)."""
+        return [] if pairs is None else [(p, x[..., self.characteristic[p], None] * pairs[:, q]) for p, q in self.pairs]
 
     def slopes(self, coefficients: Array, variables: Array) -> Array:
         """The derivative of each parameter's own coefficient, as (markets, parameters, consumers)."""

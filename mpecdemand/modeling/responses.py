@@ -9,20 +9,8 @@ import numpy as np
 from mpecdemand.common.arrays import Array
 from mpecdemand.economics.demand import Effect
 from mpecdemand.kernel.blocks import Block
-from mpecdemand.kernel.choices import NEVER_CHOSEN
-from mpecdemand.kernel.tape import Tape, Traced
 from mpecdemand.kernel.tastes import Tastes
-
-TRACED_CELLS = 2**17  # Cells times parameters in one pass, since a tape keeps every intermediate array.
-
-
-def in_small_blocks(blocks: list[Block], n_parameters: int) -> list[Block]:
-    pieces = []
-    for block in blocks:
-        count = len(block.markets)
-        groups = np.arange(count) // max(1, TRACED_CELLS * count // (block.cells * max(n_parameters, 1)))
-        pieces += [block.select(groups == group) for group in range(groups[-1] + 1)]
-    return pieces
+from mpecdemand.kernel.traced import Trace, together
 
 
 @dataclass(frozen=True)
@@ -75,68 +63,23 @@ class View:
         )
 
 
-def together(block: Block) -> Array:
-    assert block.nests is not None
-    return (block.nests.codes[0, :, :, None] == block.nests.codes[0, :, None]).astype(float)
+def marginal_utility(block: Block, effect: Effect, beta: Any, coefficients: Any, tastes: Tastes, taste: Any) -> Any:
+    """`beta` holds the linear terms that use the price, as (1, terms, 1), and `coefficients` all the random ones.
 
-
-def marginal_utility(block: Block, effect: Effect, beta: Any, coefficients: Any) -> Any:
-    """`beta` holds the linear terms that use the price, as (1, terms, 1); `coefficients` all the random ones."""
+    `taste` gives an element of theta by its place.
+    """
     slopes = np.zeros(block.x.shape)
     slopes[..., effect.random_places] = effect.random[1][block.rows]
     marginal = effect.linear[1][block.rows] @ beta
+    for p, term in tastes.pair_terms(slopes, block.pairs):
+        marginal = marginal + term * taste(p) if tastes.characteristic[p] in effect.random_places else marginal
     return marginal + slopes @ coefficients if effect.random_places else marginal
 
 
-class Trace:
-    """The leaves of one block's tape. The parameters are the price's betas, theta, and any `extra`."""
-
-    def __init__(self, tastes: Tastes, beta: Array, theta: Array, differentiate: bool, extra: Any = ()) -> None:
-        self.tastes, self._values = tastes, np.concatenate([beta, theta, extra])
-        self._n_beta = len(beta)
-        self._identity = np.eye(len(self._values))[: len(self._values) * differentiate]
-        self.tape = Tape(len(self._identity))
-        self.beta = self.pick(np.arange(len(beta))[None, :, None])
-
-    def pick(self, places: np.ndarray) -> Traced:
-        """An array of parameters by their places, with zero at place -1."""
-        present = places >= 0
-        return Traced(self.tape, self._values[places] * present, self._identity[:, places] * present)
-
-    def loadings(self, n_variables: int) -> Traced:
-        places = np.full((1, len(self.tastes.signs), n_variables), -1)
-        places[0, self.tastes.characteristic, self.tastes.variable] = self._n_beta + np.arange(self.tastes.n_tastes)
-        return self.pick(places)
-
-    def coefficients(self, block: Block) -> Traced:
-        coefficients, signs = self.loadings(block.variables.shape[1]) @ block.variables, self.tastes.signs[:, None]
-        return (
-            coefficients * (signs == 0) + (coefficients * (signs != 0)).exp() * signs if signs.any() else coefficients
-        )
-
-    def view(self, block: Block, effect: Effect, shares: Array, prices: Array, delta: Array, directions: Array) -> View:
-        tangent = np.zeros((len(self._identity), *block.rows.shape, 1))
-        if len(tangent):
-            tangent[self._n_beta : self._n_beta + self.tastes.n_theta, ..., 0] = np.moveaxis(
-                block.gather(directions), -1, 0
-            )
-        self.delta = Traced(self.tape, (block.gather(delta) + NEVER_CHOSEN * block.absent)[..., None], tangent)
-        coefficients = self.coefficients(block)
-        value, within, scale = block.x @ coefficients + self.delta, None, None
-        if block.nests is not None:
-            index = block.nests.rho_index[0, ..., None]
-            scale = 1.0 - self.pick(np.where(index < 0, -1, self._n_beta + self.tastes.n_tastes + index))
-            scaled, mates = value / scale, together(block)
-            largest = np.stack(
-                [np.where(mates[:, j, :, None] > 0, scaled.value, -np.inf).max(axis=1) for j in range(len(mates[0]))], 1
-            )
-            exponentials = (scaled - largest).exp()
-            total = mates @ exponentials
-            within, value = exponentials / total, scale * (total.log() + largest)
-        offset = np.maximum(value.value.max(axis=1, keepdims=True), 0)
-        odds = (value - offset).exp() if within is None else (value - offset).exp() * within
-        probabilities = odds / (odds.sum(axis=-2) + np.exp(-offset))
-        data = (block.gather(shares) + block.absent)[..., None], prices[block.rows][..., None]
-        return View(
-            block, *data, marginal_utility(block, effect, self.beta, coefficients), probabilities, within, scale
-        )
+def traced_view(
+    trace: Trace, block: Block, effect: Effect, shares: Array, prices: Array, delta: Array, directions: Array | None
+) -> View:
+    chosen = trace.choices(block, block.gather(delta), None if directions is None else block.gather(directions))
+    data = (block.gather(shares) + block.absent)[..., None], prices[block.rows][..., None]
+    marginal = marginal_utility(block, effect, trace.beta, chosen.coefficients, trace.tastes, trace.taste)
+    return View(block, *data, marginal, chosen.probabilities, chosen.within, chosen.scale)

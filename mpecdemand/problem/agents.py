@@ -7,6 +7,7 @@ from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, listing, warn
 from mpecdemand.common.limits import require_memory
 from mpecdemand.problem.integration import DEFAULT_DRAWS, Rule
+from mpecdemand.problem.pairs import PairTable
 from mpecdemand.problem.parameters import TasteModel
 from mpecdemand.problem.population import Population
 from mpecdemand.problem.spec import Specification
@@ -18,7 +19,7 @@ BYTES_PER_CELL = 80  # The kernel holds about ten arrays of products by consumer
 
 def build_population(
     products: Table,
-    agents: Table | None,
+    pair_table: PairTable | None,
     spec: Specification,
     shares: Array,
     tastes: TasteModel,
@@ -26,6 +27,8 @@ def build_population(
 ) -> Population:
     """`nodes` are a saved fit's draws."""
     n_markets, n_nodes, demographics = len(products.markets.levels), tastes.n_nodes, tastes.demographics
+    agents = None if pair_table is None else pair_table.agents
+    pairs = None if pair_table is None else pair_table.for_kernel([demographics[d] for d in tastes.paired])
     rule = Rule.of(spec.integration, n_nodes) if spec.integration is not None else None
     own_nodes = agents is not None and rule is None and any(agents.has(f"nodes{k}") for k in range(n_nodes))
     # Agents with no demographics or nodes in use add nothing, unless their weights are to go with paired draws.
@@ -36,8 +39,9 @@ def build_population(
         and rule.drawn
         and (np.diff(agents.starts) == rule.size).all()
     )
-    if not (demographics or own_nodes or pairing):
+    if not (demographics or own_nodes or pairing or pairs or spec.surveys):
         agents = None
+    rows: Indices | None = None
     weights: Array
     variables: Array
     if agents is None:
@@ -45,7 +49,11 @@ def build_population(
     else:
         rows, counts = _rows_by_market(products, agents)
         weights = _weights(agents, rows, counts, products, shares, spec.agent_weights)
-        variables = formulas.evaluate(demographics, agents).T[:, rows]
+        plain, variables = (
+            np.setdiff1d(range(len(demographics)), tastes.paired),
+            np.zeros((len(demographics), len(rows))),
+        )
+        variables[plain.astype(int)] = formulas.evaluate([demographics[int(d)] for d in plain], agents).T[:, rows]
         nodes = _own_nodes(agents, n_nodes)[:, rows] if own_nodes else nodes
     if tastes.signs.any():
         variables = np.vstack([variables, np.ones(len(weights))])
@@ -62,7 +70,7 @@ def build_population(
         description = str(rule) + (", paired with the agents" if paired else ", for each agent" if agents else "")
     shared = agents is None and rule is not None and not rule.drawn
     _require_fit(products, counts * repeats, n_nodes + len(variables), shared)
-    return Population(variables, weights, counts, repeats, n_nodes, rule, nodes, shared, description)
+    return Population(variables, weights, counts, repeats, n_nodes, rule, nodes, shared, description, rows, pairs)
 
 
 def _own_nodes(agents: Table, n_nodes: int) -> Array:

@@ -17,26 +17,42 @@ def coarse_markets(problem: Problem, least: int) -> Markets | None:
     count = max(least, int(counts.max()) // FRACTION, 3 * len(consumers.variables))
     if counts.min() < 2 * count or np.diff(problem.table.starts) @ counts < WORTH_COARSENING:
         return None
-    return Markets(problem.table.starts, problem.random_x, _sample(consumers, count), problem.tastes, problem.nests)
+    return Markets(
+        problem.table.starts,
+        problem.random_x,
+        _sample(consumers, count, problem.has_more_moments),
+        problem.tastes,
+        problem.nests,
+    )
 
 
-def _sample(consumers: Consumers, count: int) -> Consumers:
-    """Consumers drawn evenly by weight, then moved so that each market keeps its means and covariances."""
+def _sample(consumers: Consumers, count: int, keep_signs: bool) -> Consumers:
+    """Consumers drawn evenly by weight, then moved so that each market keeps its means and covariances.
+
+    With `keep_signs` a positive variable is only rescaled, since margins and surveys hang on its small values.
+    """
     starts, first, owners = np.unique(consumers.starts, return_index=True, return_inverse=True)
     variables, weights, counts = consumers.variables, consumers.weights, consumers.counts[first]
     totals, reached = np.add.reduceat(weights, starts), np.append(0, np.cumsum(weights.clip(0)))
     # The golden ratio spreads the picks without falling in step with a grid of nodes.
     fractions = (np.arange(count) + (np.arange(count) * 0.6180339887 + 0.5) % 1) / count
     targets = reached[starts, None] + (reached[starts + counts] - reached[starts])[:, None] * fractions
-    sample = variables[:, np.searchsorted(reached, targets) - 1].transpose(1, 0, 2)
+    picked = np.searchsorted(reached, targets) - 1
+    sample = variables[:, picked].transpose(1, 0, 2)
     means = (np.add.reduceat(variables * weights, starts, axis=1) / totals).T[..., None]
     squares = np.stack([np.add.reduceat(variables * (row * weights), starts, axis=1) for row in variables]) / totals
     covariances = squares.transpose(2, 0, 1) - means @ means.mT
     sizes = np.sqrt(np.einsum("tvv->tv", squares.transpose(2, 0, 1)))[..., None] + 1e-300
     centred = (sample - sample.mean(axis=2, keepdims=True)) / sizes
     turn = _power(covariances / sizes / sizes.mT, 0.5) @ _power(centred @ centred.mT / count, -0.5)
-    moved = (means + sizes * (turn @ centred)).transpose(1, 0, 2).reshape(len(variables), -1)
-    return Consumers(moved, np.repeat(totals / count, count), owners * count, np.full(len(owners), count))
+    moved = means + sizes * (turn @ centred)
+    if keep_signs:
+        own = (variables >= 0).all(axis=1)
+        moved[:, own] = sample[:, own] * (means / sample.mean(axis=2, keepdims=True).clip(1e-300))[:, own]
+    moved = moved.transpose(1, 0, 2).reshape(len(variables), -1)
+    agents = None if consumers.agents is None else consumers.agents[picked.ravel()]
+    places = owners * count, np.full(len(owners), count)
+    return Consumers(moved, np.repeat(totals / count, count), *places, agents, consumers.pairs)
 
 
 def _power(matrices: Array, power: float) -> Array:

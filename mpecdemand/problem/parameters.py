@@ -8,8 +8,9 @@ from mpecdemand import formulas
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, suggestion
 from mpecdemand.formulas.terms import Column
-from mpecdemand.kernel.blocks import Nests
+from mpecdemand.kernel.blocks import Nests, Pairs
 from mpecdemand.kernel.tastes import Tastes
+from mpecdemand.problem.pairs import PairTable
 from mpecdemand.problem.spec import DISTRIBUTIONS, Specification
 from mpecdemand.tables.cells import label_text
 from mpecdemand.tables.table import Table
@@ -63,7 +64,8 @@ class TasteModel:
     The first `n_nodes` characteristics are those of `random`; any after them have only demographics.
     """
 
-    def __init__(self, products: Table, agents: Table | None, spec: Specification) -> None:
+    def __init__(self, products: Table, pairs: PairTable | None, spec: Specification) -> None:
+        agents = None if pairs is None else pairs.stand_in if spec.demographics and pairs.names else pairs.agents
         self.columns: list[Column] = []
         if spec.random is not None:
             self.columns = formulas.columns_of(spec.random, products, "random", isinstance(spec.random, str))
@@ -83,6 +85,13 @@ class TasteModel:
                 known = suggestion(name, [column.name for column in self.columns])
                 raise InputError(f"distributions names '{name}', which is not a term of random. {known}")
             self.signs[place] = DISTRIBUTIONS[distribution]
+        # A demographic that varies by pair holds a place among the others, where it is zero.
+        self.paired = [d for d, column in enumerate(self.demographics) if pairs and column.variables & pairs.names]
+        for _, index, k, v in self._entries:
+            if self.signs[k] and v - self.n_nodes in self.paired:
+                raise InputError(
+                    f"'{index[1]}' varies by product, so it cannot be inside the lognormal coefficient of {index[0]}."
+                )
         ones = self.n_nodes + len(self.demographics)
         self._entries[:0] = [("mu", (self.columns[k].name,), int(k), ones) for k in np.flatnonzero(self.signs)]
 
@@ -106,12 +115,15 @@ class TasteModel:
 
     def tastes(self, n_rho: int) -> Tastes:
         characteristic, variable = np.array([entry[2:] for entry in self._entries], dtype=int).reshape(-1, 2).T
-        return Tastes(characteristic, variable, self.signs, n_rho)
+        own = [(p, d) for p, d in enumerate((variable - self.n_nodes).tolist()) if d in self.paired]
+        return Tastes(characteristic, variable, self.signs, n_rho, tuple((p, self.paired.index(d)) for p, d in own))
 
-    def parameters(self, x: Array, demographics: Array) -> list[Parameter]:
+    def parameters(self, x: Array, demographics: Array, pairs: Pairs | None) -> list[Parameter]:
         # A lognormal coefficient's parameters are logarithms, so they do not scale with the characteristic.
         x_sizes = np.where(self.signs == 0, root_mean_square(x), 1.0)
         sizes = np.append(np.ones(self.n_nodes), root_mean_square(demographics.T))
+        if pairs is not None:
+            sizes[self.n_nodes :][self.paired] = root_mean_square(pairs.terms.T)
         return [
             Parameter(family, index, float(1 / (x_sizes[k] * sizes[v])), bool(self.signs[k]))
             for family, index, k, v in self._entries

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.kernel import quadrature
-from mpecdemand.kernel.blocks import Consumers
+from mpecdemand.kernel.blocks import Consumers, Pairs
 from mpecdemand.problem.integration import MOST_HERMITE_NODES, Rule
 
 MOST_GRID_NODES, LEAST_FINER_DRAWS = 6000, 256
@@ -31,6 +31,8 @@ class Population:
     nodes: Array | None
     shared: bool  # Whether all markets have the same consumers.
     description: str
+    agent_rows: Indices | None = None  # In the agents table, if it is used.
+    pairs: Pairs | None = None
 
     @property
     def counts(self) -> Indices:
@@ -65,7 +67,10 @@ class Population:
         kept = np.repeat(np.isin(np.arange(len(self.agent_counts)), markets), self.agent_counts)
         repeats = np.full(len(markets), rule.size if rule.drawn else len(rule.grid(self.n_nodes)[1]))
         shared, agents = self.shared and not rule.drawn, (self.demographics[:, kept], self.weights[kept])
-        return Population(*agents, self.agent_counts[markets], repeats, self.n_nodes, rule, None, shared, str(rule))
+        rows = None if self.agent_rows is None else self.agent_rows[kept]
+        return Population(
+            *agents, self.agent_counts[markets], repeats, self.n_nodes, rule, None, shared, str(rule), rows, self.pairs
+        )
 
     def market_sums(self, values: Array | float) -> Array:
         """The weighted sum in each market of one value for each agent."""
@@ -88,6 +93,6 @@ class Population:
         variables = np.repeat(self.demographics[:, agents], each, axis=1)
         if nodes is not None:
             variables = np.vstack([nodes, variables]) if len(variables) else nodes
-        return Consumers(
-            variables, weights, np.zeros_like(counts) if self.shared else np.cumsum(counts) - counts, counts
-        )
+        starts = np.zeros_like(counts) if self.shared else np.cumsum(counts) - counts
+        rows = None if self.agent_rows is None else np.repeat(self.agent_rows, each)
+        return Consumers(variables, weights, starts, counts, rows, self.pairs)

@@ -20,6 +20,7 @@ from mpecdemand.problem.agents import build_population
 from mpecdemand.problem.effects import Effects
 from mpecdemand.problem.instruments import PREFIX, Instruments, Role, build_instruments, require_independent
 from mpecdemand.problem.integration import Rule
+from mpecdemand.problem.pairs import PairTable
 from mpecdemand.problem.parameters import Parameter, TasteModel, find_column, read_nests, root_mean_square
 from mpecdemand.problem.shares import read_shares, refuse_duplicates
 from mpecdemand.problem.spec import DEMAND_ONLY, Specification
@@ -86,22 +87,29 @@ class Problem:
         conduct: float | str = 0,
         covariance_instruments: Terms | None = None,
         timing: Mapping[str, Any] | None = None,
+        surveys: Mapping[str, Mapping[str, Any]] | None = None,
+        pairs: Source | None = None,
+        agent: str = "agent_ids",
     ) -> None:
         self.spec = spec = Specification.of(locals())
         self.table = table = Table.load(products, "products", market, spec.identifiers)
-        self.agent_table = None if agents is None else Table.load(agents, "agents", market)
+        self.agent_table = None if agents is None else Table.load(agents, "agents", market, [agent])
+        if pairs is not None and agents is None:
+            raise InputError(f"pairs needs an agents table, whose column '{agent}' names each market's agents.")
+        long = None if pairs is None else Table.load(pairs, "pairs", market, [agent, product])
+        self.pair_table = None if self.agent_table is None else PairTable(table, self.agent_table, long, spec)
         self.notes: list[str] = []
         self._check_columns()
         self.shares, self.sizes = read_shares(table, spec)
         self.effects = Effects({name: table.labels(name) for name in spec.absorb})
         self.clusters: Indices = table.labels(cluster or market).codes if cluster else table.markets.codes
-        self.taste_model = TasteModel(table, self.agent_table, spec)
+        self.taste_model = TasteModel(table, self.pair_table, spec)
         self.random_x = formulas.evaluate(self.taste_model.columns, table)
         self._read_linear()
         self.nests, self.rho_labels = read_nests(table, spec)
         self.tastes = self.taste_model.tastes(len(self.rho_labels))
         self.population = build_population(
-            table, self.agent_table, spec, self.shares, self.taste_model, self._saved_nodes
+            table, self.pair_table, spec, self.shares, self.taste_model, self._saved_nodes
         )
         self.supply = self._read_supply()
         sales = {name_key(name) for name in (share, quantity) if name}
@@ -109,7 +117,7 @@ class Problem:
         units = 1 / root_mean_square(self.x)
         self.parameters = [
             *(Parameter("beta", (c.name,), float(u)) for c, u in zip(self.linear_columns, units, strict=True)),
-            *self.taste_model.parameters(self.random_x, self.population.demographics),
+            *self.taste_model.parameters(self.random_x, self.population.demographics, self.population.pairs),
             *(Parameter("rho", (label,) if label else ()) for label in self.rho_labels),
             *(parameter for side in (self.supply, self.timing) if side for parameter in side.parameters),
         ]
@@ -118,17 +126,22 @@ class Problem:
 
     @classmethod
     def restore(
-        cls, products: Source, agents: Source | None, spec: Mapping[str, Any], nodes: Array | None
+        cls,
+        products: Source,
+        agents: Source | None,
+        spec: Mapping[str, Any],
+        nodes: Array | None,
+        pairs: Source | None = None,
     ) -> "Problem":
         """Rebuild a saved problem with its own draws, which another version of SciPy might not repeat."""
         problem = cls.__new__(cls)
         problem._saved_nodes = nodes
-        cls.__init__(problem, products, agents, **spec)
+        cls.__init__(problem, products, agents, pairs=pairs, **spec)
         return problem
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some arguments changed."""
-        arguments = {"products": self.products, "agents": self.agents, **asdict(self.spec)}
+        arguments = {"products": self.products, "agents": self.agents, "pairs": self.pairs, **asdict(self.spec)}
         for unknown in changes.keys() - arguments.keys():
             raise InputError(f"Problem has no argument '{unknown}'. {suggestion(unknown, arguments)}")
         return Problem(**(arguments | changes))
@@ -138,7 +151,7 @@ class Problem:
         other = copy.copy(self)
         other.spec, other._saved_nodes = replace(self.spec, integration=rule.options), None
         with silenced():
-            other.population = build_population(self.table, self.agent_table, other.spec, self.shares, self.taste_model)
+            other.population = build_population(self.table, self.pair_table, other.spec, self.shares, self.taste_model)
         for derived in ("markets", "demand_only"):
             vars(other).pop(derived, None)
         return other
@@ -151,6 +164,10 @@ class Problem:
     @property
     def agents(self) -> pd.DataFrame | None:
         return None if self.agent_table is None else self.agent_table.frame.copy()
+
+    @property
+    def pairs(self) -> pd.DataFrame | None:
+        return None if self.pair_table is None or self.pair_table.long is None else self.pair_table.long.frame.copy()
 
     @property
     def parameter_names(self) -> list[str]:
@@ -182,10 +199,11 @@ class Problem:
     @property
     def has_more_moments(self) -> bool:
         """Than those of the demand shock with its instruments."""
-        return bool(self.supply or self.timing)
+        return bool(self.supply or self.timing or self.spec.surveys)
 
     @property
-    def n_moments(self) -> int:
+    def n_instruments(self) -> int:
+        """Of every kind."""
         parts: list[Any] = [self.instruments, *(self.timing.moments if self.timing else ())]
         parts += [self.supply.instruments, self.supply.covariance_instruments] if self.supply else []
         return sum(len(part.names) for part in parts)
@@ -193,7 +211,12 @@ class Problem:
     @cached_property
     def demand_only(self) -> "Problem":
         """Without what only mpec uses."""
-        parts = {"supply side": self.supply, "conduct": self.spec.conduct, "timing moments": self.timing}
+        parts = {
+            "supply side": self.supply,
+            "conduct": self.spec.conduct,
+            "timing moments": self.timing,
+            "surveys": self.spec.surveys,
+        }
         if not any(parts.values()):
             return self
         other, left_out = copy.copy(self), [name for name, part in parts.items() if part]
@@ -239,6 +262,12 @@ class Problem:
             "size. Dropping the rows biases the estimates, unless those products were not on sale.",
         )
 
+    def refuse_pairs(self, method: str) -> None:
+        if self.population.pairs is not None:
+            raise InputError(
+                f"{method} has no closed form with availability, or with terms by agent and product. Use mpec."
+            )
+
     def require_instruments(self, n_parameters: int) -> None:
         n = len(self.instruments.names)
         if n < n_parameters:
@@ -250,7 +279,7 @@ class Problem:
 
     def content(self) -> list[Any]:
         """All that defines the problem."""
-        return [self.table.frame, self.agent_table and self.agent_table.frame, self.spec, self._saved_nodes]
+        return [self.table.frame, self.agent_table and self.agent_table.frame, self.pairs, self.spec, self._saved_nodes]
 
     def __deepcopy__(self, memo: object) -> "Problem":
         return self

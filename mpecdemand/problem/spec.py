@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from mpecdemand.common.errors import InputError, require_choice
+from mpecdemand.problem.survey_spec import plain_surveys
 
 # The arguments that only mpec uses, with the values that leave them out.
 DEMAND_ONLY: dict[str, Any] = {
@@ -16,6 +17,7 @@ DEMAND_ONLY: dict[str, Any] = {
     "conduct": 0.0,
     "covariance_instruments": None,
     "timing": None,
+    "surveys": {},
 }
 DISTRIBUTIONS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
 
@@ -51,11 +53,13 @@ class Specification:
     conduct: float | str
     covariance_instruments: str | list[str] | None
     timing: dict[str, Any] | None
+    surveys: dict[str, dict[str, Any]]
+    agent: str
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Specification":
         values = {field.name: given[field.name] for field in fields(cls)}
-        for name in ("market", "product", "firm", "price", "share", "quantity", "size", "cluster"):
+        for name in ("market", "product", "firm", "price", "agent", "share", "quantity", "size", "cluster"):
             optional = name in ("share", "quantity", "size", "cluster")
             if not isinstance(values[name], str) and not (optional and values[name] is None):
                 raise InputError(f"{name} must be the name of a column, not {values[name]!r}.")
@@ -80,6 +84,7 @@ class Specification:
         require_choice("agent_weights", values["agent_weights"], ("probability", "relative", "importance"))
         require_choice("rho", values["rho"], ("common", "per_nest"))
         require_choice("supply_form", values["supply_form"], ("linear", "log"))
+        values["surveys"] = plain_surveys(values["surveys"], values["market"])
         values["conduct"] = _conduct(values["conduct"])
         if values["timing"] is not None:
             values["timing"] = {

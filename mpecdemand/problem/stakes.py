@@ -4,11 +4,10 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError
-from mpecdemand.tables.cells import NotNumbers, name_key, to_numbers
+from mpecdemand.tables.cells import name_key
 from mpecdemand.tables.table import Table
 
 
@@ -41,22 +40,9 @@ def read_stakes(table: Table, firm: str) -> Stakes | None:
                 f"There is no column '{name}', but a market has {sizes.max()} products. Give an ownership column for "
                 "each, from ownership0, and leave those past a market's last product empty."
             )
-        column = table.raw(name)
-        if pd.api.types.is_numeric_dtype(column):
-            values = column.to_numpy(dtype=float, na_value=np.nan)
-        else:
-            values = _numbers(table, column, name)
-        weights[:, k] = np.where(k < sizes, values[table.order], 0)
-        bad = ~(np.isfinite(weights[:, k]) & (weights[:, k] >= 0))
-        table.refuse(bad, f"Column '{name}' is missing or negative", "Give a weight of zero or more.")
+        weights[:, k] = np.where(k < sizes, table.numbers(name, needed=k < sizes), 0)
+        table.refuse(weights[:, k] < 0, f"Column '{name}' is negative", "Give a weight of zero or more.")
     remedy = "Column ownership{k} is for the market's row k, so the rows must be in the order it was made for."
     table.refuse(np.abs(weights[rows, position] - 1) > 1e-9, "A product's weight on itself is not one", remedy)
     setters = np.unique(np.column_stack([markets, weights]), axis=0, return_inverse=True)[1].ravel()
     return Stakes(weights, position, table.labels(firm).codes if table.has(firm) else setters, setters, rows)
-
-
-def _numbers(table: Table, column: pd.Series, name: str) -> Array:
-    try:
-        return to_numbers(column, table.frame.attrs.get("decimal", "."))
-    except NotNumbers as error:
-        raise InputError(f"Column '{name}' has {column.iloc[error.position]!r}, which {error.reason}.") from None

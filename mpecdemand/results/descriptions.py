@@ -5,6 +5,7 @@ import numpy as np
 from mpecdemand.common.errors import listing
 from mpecdemand.problem.instruments import PREFIX, Instruments
 from mpecdemand.problem.problem import Problem
+from mpecdemand.surveys.survey import Survey
 
 
 def describe_model(problem: Problem) -> dict[str, str]:
@@ -15,6 +16,8 @@ def describe_model(problem: Problem) -> dict[str, str]:
     if problem.tastes.n_tastes:
         span = f"{counts.min():,}" + (f" to {counts.max():,}" if np.ptp(counts) else "")
         details["Integration"] = f"{problem.population.description}; {span} consumers a market"
+    if (pairs := problem.population.pairs) is not None and pairs.barriers is not None:
+        details["Availability"] = f"limited in {(pairs.barriers < 0).mean():.1%} of the pairs of agents and products"
     if (supply := problem.supply) is not None:
         conduct = problem.spec.conduct
         rivals = "an estimated weight" if conduct == "estimate" else f"a weight of {conduct}" if conduct else ""
@@ -53,3 +56,8 @@ def describe_errors(problem: Problem, kind: str, small_sample: bool = False) -> 
         return f"jackknife, {clusters}, with t and F distributions"
     text = {"robust": "robust to heteroskedasticity", "unadjusted": "unadjusted", "cluster": clusters}[kind]
     return text + (", with the small-sample factor" if small_sample else "")
+
+
+def describe_survey(survey: Survey) -> str:
+    covariance = "the model's" if survey.covariance is None else "as given"
+    return f"{len(survey.observed)} moments of {survey.observations:,} observations; covariance {covariance}"

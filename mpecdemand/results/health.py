@@ -28,7 +28,12 @@ def _weak_instruments(fit: Results) -> str | None:
     held |= {name.replace("sigma", "variance", 1) for name in held}
     held |= {f"covariance[{p.index[1]},{p.index[0]}]" for p in problem.parameters if p.name in held and p.index[1:]}
     held |= {name.replace("mu", "beta", 1) for name in held if name.startswith("mu")}
-    only_means = fit.method == "bounds" or fit.options.get("optimal_instruments") or problem.has_more_moments
+    only_means = (
+        fit.method == "bounds"
+        or fit.options.get("optimal_instruments")
+        or problem.has_more_moments
+        or problem.tastes.pairs
+    )
     if problem.has_more_moments and len(problem.instruments.names) < problem.n_beta:
         return None  # The other moments are what identifies the model, and a first stage says nothing of them.
     try:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -29,6 +29,9 @@ from mpecdemand.results.formats import Grid, number
 from mpecdemand.results.hypotheses import ChiSquaredTest, wald_test
 from mpecdemand.results.limits import Limits, directions_of
 from mpecdemand.results.summary import Summary
+from mpecdemand.surveys.design import Design
+from mpecdemand.surveys.fitted import FittedStatistics
+from mpecdemand.surveys.statistics import Statistic
 
 TITLES = {
     "logit": "Logit demand by linear GMM",
@@ -166,6 +169,25 @@ class Results(Outputs):
             delta = MeanUtilities(problem.markets, self.rows.shares)(values[problem.theta])
         return Demand.fitted(problem, values, delta)
 
+    def survey_statistic(
+        self,
+        statistic: str,
+        *,
+        weight: str = "1",
+        markets: Any = None,
+        outside: Mapping[str, float] | None = None,
+        remove: str | None = None,
+    ) -> float:
+        """The model's value of a statistic such as "mean(income | inside)". The other arguments are a survey's keys."""
+        design, demand = (
+            Design(self.problem, [Statistic.parse(statistic)], weight, markets, outside, remove),
+            self.demand,
+        )
+        design.ranges()
+        utilities = MeanUtilities(self.problem.markets, demand.shares)
+        utilities.suggest(demand.theta, demand.delta)
+        return float(FittedStatistics(design, utilities).values(demand.theta)[0])
+
     def bootstrap(
         self,
         function: Callable[["Results"], Any],
@@ -231,6 +253,9 @@ class Results(Outputs):
             for key, heading in SUMMARISED.items()
             if len(self.tables.get(key, ())) > (key == "minima" and self.options.get("starts") == "auto")
         }
+        if "surveys" in self.tables:
+            surveys = self.tables["surveys"]
+            grids["Surveys"] = Grid.of(surveys.set_axis([f"{name}: {moment}" for name, moment in surveys.index]))
         if binding := {name: price for name, price in self.shadow_prices.items() if price}:
             heading = "Binding constraints" + (f" (12 of {len(binding)})" if len(binding) > 12 else "")
             grids[heading] = Grid.of(pd.DataFrame({"shadow price": binding}).head(12))
@@ -278,6 +303,7 @@ class Results(Outputs):
         content["problem"] = {
             "products": problem.table.frame,
             "agents": problem.agents,
+            "pairs": problem.pairs,
             "spec": asdict(problem.spec),
             "nodes": problem.population.draws,
         }
@@ -297,7 +323,9 @@ def load(path: str | os.PathLike[str]) -> Results:
         content.setdefault("health", {})
         values = {item.name: content[item.name] for item in fields(Results)}
         # Tables come from inside the archive; a path there must not make us read other files.
-        if not all(isinstance(values["problem"][key], pd.DataFrame | None) for key in ("products", "agents")):
+        sources = [values["problem"].get(key) for key in ("products", "agents", "pairs")]
+        sources += [survey.get("data") for survey in values["problem"]["spec"].get("surveys", {}).values()]
+        if not all(isinstance(source, pd.DataFrame | None) for source in sources):
             raise TypeError("its tables are missing")
         values["problem"] = Problem.restore(**values["problem"])
         values["params"], values["rows"] = values["params"]["params"], RowValues(**values["rows"])

@@ -120,8 +120,8 @@ class Optimiser:
     def _attempt(self, warm: bool) -> Outcome:
         model, estimator = self.model, self.model.estimator
         barrier = FOR_MANY if len(model.restrictions) > MANY_RESTRICTIONS else WARM if warm else COLD
-        options = barrier | estimator.ipopt_options() | (QUASI_NEWTON if estimator.options.hessian != "exact" else {})
         guess = estimator.prepare(model)
+        options = barrier | estimator.ipopt_options() | (QUASI_NEWTON if estimator.options.hessian != "exact" else {})
         self.solves += 1
         watcher = partial(self._watch, estimator.inversion.utilities.failures + MOST_FAILED_INVERSIONS)
         run = solve_model(

@@ -127,7 +127,8 @@ class Table:
         vars(table).update(markets=self.markets, starts=self.starts, headers=self.headers, _spellings=self._spellings)
         return table
 
-    def numbers(self, name: str) -> Array:
+    def numbers(self, name: str, needed: Mask | bool = True) -> Array:
+        """Rows that are not `needed` may be empty."""
         if (standing_in := self.replaced.get(str(self.header(name)))) is not None:
             return standing_in
         column = self.raw(name)
@@ -140,7 +141,9 @@ class Table:
                 cell = str(column.iloc[error.position])
                 raise InputError(f"Column '{name}', {self._place(error.position)}: {cell!r} {error.reason}.") from None
         values = values[self.order]
-        self.refuse(~np.isfinite(values), f"Column '{name}' is missing or infinite", "Fill it in or remove the row.")
+        self.refuse(
+            ~np.isfinite(values) & needed, f"Column '{name}' is missing or infinite", "Fill it in or remove the row."
+        )
         return values
 
     def is_categorical(self, name: str) -> bool:

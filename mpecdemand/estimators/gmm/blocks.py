@@ -34,6 +34,10 @@ class MomentBlock(ABC):
         estimator.model.scaling_factor.update((variable, 0.02 / unit) for variable in self.variables)
 
     @property
+    def label(self) -> str:
+        return self.name.replace("_", " ")
+
+    @property
     def size(self) -> int:
         return self.basis.shape[1]
 

@@ -19,7 +19,7 @@ def with_held_moments(
     report: Report, moments: Moments, slopes: Array, weighting: Weighting
 ) -> tuple[Moments, Array, Array, Weighting]:
     """The moments, their slopes, the moves of the parameters and the weights, for `Inference`."""
-    restricted, estimator, first = report.restricted, report.model.estimator, moments.parts[0]
+    restricted, estimator, first = report.restricted, report.model.estimator, moments.rows[0]
     general = [restriction for restriction in restricted.binding if restriction.parameter is None]
     columns = _instruments(estimator) if general else {}
     used = {r: [id(v) for v in identify_variables(r.body, include_fixed=not r.is_row)] for r in general}

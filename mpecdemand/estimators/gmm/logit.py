@@ -10,7 +10,7 @@ from mpecdemand.common.options import recorded, with_options
 from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import GmmOptions, Rounds, describe_weights, efficient_weights
-from mpecdemand.problem.problem import Problem, demand_side
+from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.regression.rank import regress
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
 from mpecdemand.results.health import examined
@@ -33,13 +33,18 @@ class LogitOptions(GmmOptions):
 @with_options(LogitOptions)
 def logit(problem: Problem, options: LogitOptions) -> Results:
     """Estimate the logit, nested if the problem has nests. Any random coefficients are left out, with a note."""
-    problem = demand_side(problem)
+    require_problem(problem)
     if options.steps == "continuous":
         raise InputError("Continuously updated GMM has no closed form. Give mpec the problem, without random.")
     notes = []
+    if problem.population.pairs is not None and problem.population.pairs.barriers is not None:
+        problem.refuse_pairs("The logit")
     if problem.tastes.n_tastes:
         notes.append("The logit has no random coefficients, so the problem's were left out.")
-        problem = problem.replace(agents=None, random=None, demographics={}, distributions={}, integration=None)
+        problem = problem.replace(
+            agents=None, pairs=None, random=None, demographics={}, distributions={}, integration=None
+        )
+    problem = problem.demand_only
     problem.require_positive_shares()
     problem.require_instruments(len(problem.parameters))
     options.require_clusters(problem)

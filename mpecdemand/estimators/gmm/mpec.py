@@ -29,9 +29,10 @@ from mpecdemand.estimators.gmm.joint_start import JointStart
 from mpecdemand.estimators.gmm.options import MpecOptions
 from mpecdemand.estimators.gmm.results import GmmStep, gmm_results
 from mpecdemand.estimators.gmm.supply_blocks import supply_blocks
+from mpecdemand.estimators.gmm.survey_blocks import SurveyMoments
 from mpecdemand.estimators.gmm.weights import Weights
 from mpecdemand.inference.moments import Moments
-from mpecdemand.inference.weighting import MOST_ROUNDS, Rounds, efficient_weights
+from mpecdemand.inference.weighting import MOST_ROUNDS, Rounds, efficient_weights, plain_weights
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.expressions import sum_of_squares
@@ -47,14 +48,18 @@ from mpecdemand.solving.estimator import Estimator, Steps, WeightedMoments
 from mpecdemand.solving.reporting import Report
 from mpecdemand.solving.search.trust_region import TrustRegion
 from mpecdemand.solving.solve import solve
+from mpecdemand.surveys.survey import read_surveys
 
 MOST_ROUNDS_FOR_A_ROOT = 4
+HANDED_OVER = 1e-4  # Of the criterion. A scout that gains less leaves the rest to IPOPT.
+NEARLY_THERE = {"mu_init": 1e-9, "bound_mult_init_method": "mu-based"}
 RUN_OFF = 1e3  # Times the two-step estimate.
 
 
 class Mpec(Estimator):
     method = "mpec"
     options: MpecOptions
+    _scouted = False
 
     def __init__(self, problem: Problem, options: MpecOptions) -> None:
         problem.require_positive_shares()
@@ -65,10 +70,11 @@ class Mpec(Estimator):
         room = len(problem.parameters) if shifters and problem.has_more_moments else 0
         self.demand_moments = DemandMoments(self, room)
         self.blocks: list[MomentBlock] = [self.demand_moments, *supply_blocks(self, room)]
+        self.blocks += [SurveyMoments(self, survey, k) for k, survey in enumerate(read_surveys(problem))]
         self._require_moments(self.least_free)
 
         self.declare_demand(self.demand_moments.statistic, self.demand_moments.variables)
-        if problem.has_more_moments and options.formulation in ("full", "algebraic"):
+        if (problem.supply or problem.timing) and options.formulation in ("full", "algebraic"):
             model.shocks = Block()
             self.explicit = ExplicitShocks(model.shocks, self.demand, self.shocks, options.formulation == "algebraic")
         for block in self.blocks:
@@ -83,22 +89,25 @@ class Mpec(Estimator):
 
     @property
     def n_moments(self) -> int:
-        return self.problem.n_moments
+        return sum(block.first_basis.shape[1] for block in self.blocks)
 
     def _require_moments(self, n_parameters: int) -> None:
         if len(self.blocks) == 1:
             self.problem.require_instruments(n_parameters)
         elif self.n_moments < n_parameters:
-            counts = ", ".join(
-                f"{block.first_basis.shape[1]} of {block.name.replace('_', ' ')}" for block in self.blocks
-            )
+            counts = ", ".join(f"{block.first_basis.shape[1]} of {block.label}" for block in self.blocks)
             raise InputError(
                 f"There are fewer instruments ({counts}) than parameters to estimate ({n_parameters}). Add at least "
-                f"{n_parameters - self.n_moments} to instruments, supply_instruments or covariance_instruments; or "
-                "fix some parameters with bounds."
+                f"{n_parameters - self.n_moments} to instruments, supply_instruments, covariance_instruments or "
+                "surveys; or fix some parameters with bounds."
             )
 
     def _updated(self, criterion: Any) -> Any:
+        if self.problem.spec.surveys:
+            raise InputError(
+                "Continuously updated weights, and so robust_interval, are not offered with surveys. Use "
+                "steps='iterate', and profile_interval."
+            )
         if self.problem.timing and self.options.weighting == "unadjusted":
             raise InputError("Continuously updated weights for timing moments must be 'robust' or 'cluster'.")
         block = self.model.continuous_weighting = Block()
@@ -128,7 +137,8 @@ class Mpec(Estimator):
         if self.continuous is not None:
             self.continuous.use([])
         self.weights.use(None)
-        first = self._weights_at_start(model) if options.first_weights == "start" else None
+        kind = options.first_weights or ("start" if problem.spec.surveys else "2sls")
+        first = self._weights_at_start(model, kind) if kind == "start" or problem.spec.surveys else None
         self.weights.use(first)
         yield GmmStep(new_criterion=True, weights=first, efficient=False)
 
@@ -171,14 +181,19 @@ class Mpec(Estimator):
             settled &= not again.exhausted
         return None if settled else "the iterated estimates did not settle. Give a number of steps."
 
-    def _weights_at_start(self, model: OpenModel[Any]) -> Array:
+    def _weights_at_start(self, model: OpenModel[Any], kind: str) -> Array:
         """They do not depend on where the model stands now, so a second solve repeats the first."""
         here, started = values_of(self.parameters), self.started
         try:
             if not np.array_equal(model.limits, started[1:]):
                 self.start(*model.limits)
             set_values(self.parameters, self.started[0])
-            return efficient_weights(self.problem, self.sample(), self.options.weighting)
+            sample = self.sample()
+            return (
+                plain_weights(sample)
+                if kind == "2sls"
+                else efficient_weights(self.problem, sample, self.options.weighting)
+            )
         finally:
             set_values(self.parameters, here)
             self.started = started
@@ -195,10 +210,17 @@ class Mpec(Estimator):
 
     def prepare(self, model: OpenModel[Any]) -> None:
         """A trust region leads the way where the criterion flattens far off, or has a domain with an edge."""
+        self._scouted = False
         if model.is_bare and (self.blocks[1:] or self._is_updating):
-            found = self.scout(self.inversion.utilities, *model.limits).descend(values_of(self.parameters))
+            scout = self.scout(self.inversion.utilities, *model.limits)
+            scout.enough = HANDED_OVER
+            found = scout.descend(values_of(self.parameters))
             set_values(self.parameters, values_of(self.parameters) if found is None else found.point)
+            self._scouted = found is not None
         self.refresh()
+
+    def ipopt_options(self) -> dict[str, Any]:
+        return super().ipopt_options() | (NEARLY_THERE if self._scouted else {})
 
     @property
     def _is_updating(self) -> bool:

@@ -19,7 +19,8 @@ class MpecOptions(GmmOptions, ModelOptions):
     optimal_rounds
         Rounds of optimal instruments, or "iterate". By default one, or "iterate" if `steps` is.
     first_weights
-        "2sls" for each kind of moment, or "start" for the efficient weights at the starting taste parameters.
+        "2sls" for each kind of moment, or "start" for the efficient weights at the starting taste parameters. The
+        default is "2sls", or "start" with surveys.
     """
 
     optimal_instruments: bool | str | Sequence[str] = False

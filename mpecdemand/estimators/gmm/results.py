@@ -3,17 +3,24 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.gmm.blocks import MomentBlock
 from mpecdemand.estimators.gmm.held_moments import with_held_moments
 from mpecdemand.estimators.gmm.optimal import lacks_root
 from mpecdemand.estimators.gmm.options import MpecOptions
+from mpecdemand.estimators.gmm.survey_blocks import SurveyMoments
 from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import describe_weights
 from mpecdemand.regression.covariance import Sensitivity, whitener
-from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_other_instruments
+from mpecdemand.results.descriptions import (
+    describe_errors,
+    describe_instruments,
+    describe_other_instruments,
+    describe_survey,
+)
 from mpecdemand.results.results import Results, RowValues
 from mpecdemand.solving.estimator import Step
 from mpecdemand.solving.reporting import Report
@@ -39,11 +46,11 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
     weighed = Weighting(weights, options.weighting if step.weights is not None and step.efficient else None, step.count)
     inference = Inference.of(problem, options, *with_held_moments(report, moments, slopes, weighed))
     weighting, instruments = describe_weights(problem, options, step.count), describe_instruments(problem)
-    if step.weights is not None and not step.efficient:
+    if step.weights is not None and not step.efficient and options.first_weights != "2sls":
         weighting = f"one step, with {options.weighting} weights at the starting values"
     exact = step.optimal_round and len(blocks) == 1
     if step.optimal_round:
-        count = sum(block.size for block in blocks if block.is_linear)
+        count = sum(block.size for block in blocks if block.name in ("demand", "supply"))
         instruments = f"{count} optimal ones ({step.optimal_round} round(s)), after {instruments}"
         weighting = f"none needed with optimal instruments; before them, {weighting}" if exact else weighting
     if exact and report.converged and lacks_root(report.model):
@@ -60,6 +67,11 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
     report.details |= {"Weighting": weighting, "Standard errors": errors, "Instruments": instruments}
     report.details |= describe_other_instruments(problem)
     report.adopt(inference)
+    if surveys := [block for block in blocks if isinstance(block, SurveyMoments)]:
+        report.tables["surveys"] = pd.concat([b.table(part) for b, part in zip(surveys, moments.surveys, strict=True)])
+        report.details |= {f"Survey {block.survey.name}": describe_survey(block.survey) for block in surveys}
+        for caution in filter(None, (block.caution() for block in surveys)):
+            report.warn(caution)
     if problem.supply is not None:
         report.notes += problem.supply.instruments.notes
         report.statistics |= {} if dropped else _supply_test(report, blocks, moments, slopes, options.kind)
@@ -68,7 +80,7 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
     if exact and all(r.parameter is not None for r in report.restricted.binding):
         report.statistics = {k: v for k, v in report.statistics.items() if k[:2] != "j_"}  # No moment is to spare.
     report.notes += problem.instruments.notes
-    rows = RowValues(problem.shares, moments.parts[0].residuals, report.delta, inference.influence)
+    rows = RowValues(problem.shares, moments.rows[0].residuals, report.delta, inference.influence)
     return report.results(inference.cov, rows)
 
 

@@ -1,6 +1,5 @@
 """The algebraic formulation: plain Pyomo expressions, with one inclusive value for each consumer (and nest)."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from mpecdemand.common.errors import InputError
 from mpecdemand.common.limits import require_memory
 from mpecdemand.economics.demand import Effect
 from mpecdemand.kernel.blocks import Block
+from mpecdemand.kernel.traced import Chosen
 from mpecdemand.modeling.expressions import Coefficients, exponentials, linear_sum, matrix_rows, objects
 from mpecdemand.modeling.formulations.demand import Definition, DemandBlock
 from mpecdemand.modeling.formulations.linear import LinearRows
@@ -36,27 +36,13 @@ def require_small(problem: Problem) -> None:
     require_memory(cells * (3000 + 400 * problem.tastes.n_theta), "The algebraic formulation", remedy)
 
 
-@dataclass(frozen=True)
-class MarketAlgebra:
-    """One market without padding. Arrays hold Pyomo expressions, shaped like the kernel's."""
-
-    block: Block
-    coefficients: np.ndarray
-    probabilities: np.ndarray
-    within: np.ndarray | None
-    scale: np.ndarray | None
-
-
 def single_markets(problem: Problem) -> list[Block]:
     """One block for each market, in order, without padded products or consumers."""
     singles = []
     for block in problem.markets.blocks:
         for market in block.markets:
             one = block.select(block.markets == market)
-            j, i = int(one.present.sum()), problem.population.counts[market]
-            nests = one.nests and type(one.nests)(one.nests.codes[..., :j], one.nests.rho_index[..., :j])
-            arrays = one.rows[:, :j], one.present[:, :j], one.x[:, :j], one.variables[..., :i], one.weights[..., :i]
-            singles.append(Block(one.markets, *arrays, nests))
+            singles.append(one.trimmed(int(one.present.sum()), problem.population.counts[market]))
     return sorted(singles, key=lambda single: single.markets[0])
 
 
@@ -105,7 +91,7 @@ class Algebraic(DemandBlock):
     def coefficients(self) -> list[Coefficients]:
         return [self.observed, *super().coefficients]
 
-    def _declare_market(self, single: Block, delta: np.ndarray) -> MarketAlgebra:
+    def _declare_market(self, single: Block, delta: np.ndarray) -> Chosen:
         tastes, block, label = self.problem.tastes, self.block, self._labels[single.markets[0]]
         consumers = range(single.weights.size)
         coefficients = np.empty((len(tastes.signs), len(consumers)), dtype=object)
@@ -114,6 +100,10 @@ class Algebraic(DemandBlock):
             index = objects(matrix_rows(single.variables[0, tastes.variable[own]].T, self._theta[own]))
             coefficients[k] = sign * exponentials(index) if sign else index
         utilities = delta[:, None] + single.x[0].astype(object) @ coefficients
+        for p, term in tastes.pair_terms(single.x, single.pairs):
+            utilities = utilities + term[0] * self._theta[p : p + 1]
+        if single.barriers is not None:
+            utilities = utilities + single.barriers[0]
         inclusive = objects(block.inclusive[label, i] for i in consumers)
         within = scale = None
         if single.nests is None:
@@ -131,7 +121,7 @@ class Algebraic(DemandBlock):
             within, scale = within[None], scale[None]
         for i in consumers:
             block.adding_up[label, i] = exp(-inclusive[i]) + quicksum(branch[i] for branch in branches) == 1
-        return MarketAlgebra(single, coefficients[None], probabilities[None], within, scale)
+        return Chosen(single, coefficients[None], probabilities[None], within, scale)
 
     def refresh(self) -> None:
         super().refresh()
@@ -144,17 +134,22 @@ class Algebraic(DemandBlock):
             set_values(self.block.nest_inclusive.values(), np.concatenate(values))
 
 
+def algebraic_choices(demand: DemandBlock, single: Block) -> Chosen:
+    """One market's choices as Pyomo expressions, or as numbers if there are no tastes to estimate."""
+    if isinstance(demand, Algebraic):
+        return demand.markets[single.markets[0]]
+    choices = demand.inversion.problem.markets.choices(single, np.empty(0), demand.inversion.delta())
+    return Chosen(single, None, choices.probabilities)
+
+
 def algebraic_view(demand: DemandBlock, single: Block, effect: Effect, prices: Array) -> View:
-    """One market's choices as Pyomo expressions. With no tastes to estimate, the probabilities are the shares."""
-    beta = objects(demand.inversion.beta(effect.linear_places))[None, :, None]
-    if not isinstance(demand, Algebraic):
-        shares = demand.inversion.utilities.shares[single.rows][..., None]
-        return View(
-            single, shares, prices[single.rows][..., None], marginal_utility(single, effect, beta, None), shares
-        )
-    own, data = demand.markets[single.markets[0]], (demand.observed.symbols, prices)
+    inversion, own = demand.inversion, algebraic_choices(demand, single)
+    beta = objects(inversion.beta(effect.linear_places))[None, :, None]
+    data = demand.observed.symbols if isinstance(demand, Algebraic) else inversion.utilities.shares, prices
     shares, prices = (values[single.rows][..., None] for values in data)
-    marginal = marginal_utility(single, effect, beta, own.coefficients)
+    marginal = marginal_utility(
+        single, effect, beta, own.coefficients, inversion.problem.tastes, lambda p: objects([inversion.theta[p]])
+    )
     return View(single, shares, prices, marginal, own.probabilities, own.within, own.scale)
 
 

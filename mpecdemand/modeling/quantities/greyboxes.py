@@ -14,8 +14,9 @@ from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.markets import Markets
 from mpecdemand.kernel.tape import Tape, Traced
 from mpecdemand.kernel.threads import map_blocks
+from mpecdemand.kernel.traced import Trace, in_small_blocks
 from mpecdemand.modeling.greybox import DenseBox
-from mpecdemand.modeling.responses import Trace, View, in_small_blocks
+from mpecdemand.modeling.responses import View, traced_view
 
 KEPT_TAPES = 8
 
@@ -41,9 +42,9 @@ class QuantityBox(DenseBox):
 
     def _trace(self, b: int, differentiate: bool) -> tuple[Trace, Traced]:
         delta = self.utilities(self.theta)
-        directions = self.utilities.jacobian(self.theta) if differentiate else delta
+        directions = self.utilities.jacobian(self.theta) if differentiate else None
         trace = Trace(self.utilities.markets.tastes, self.beta, self.theta, differentiate)
-        view = trace.view(self.blocks[b], self.effect, self.utilities.shares, self.prices, delta, directions)
+        view = traced_view(trace, self.blocks[b], self.effect, self.utilities.shares, self.prices, delta, directions)
         try:
             return trace, self.formula(view)
         except np.linalg.LinAlgError:

@@ -1,7 +1,7 @@
 """Economic quantities as Pyomo variables, to constrain or to optimise."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -26,7 +26,10 @@ from mpecdemand.modeling.responses import View
 from mpecdemand.modeling.shocks.levels import MarginRows
 from mpecdemand.modeling.shocks.shock import ShockBox
 from mpecdemand.modeling.statistic import LinearStatistic
+from mpecdemand.modeling.survey_statistics import DefinedStatistics, SurveyGaps
 from mpecdemand.modeling.variables import row_keys, set_values, values_of
+from mpecdemand.surveys.design import Design
+from mpecdemand.surveys.statistics import Statistic
 from mpecdemand.tables.cells import name_key
 
 # Gives each entry of a block's quantity its output's place, or -1.
@@ -112,6 +115,24 @@ class Quantities:
         demand.extra_definitions.append(definition := demand.define(block, statistic, [block.value]))
         return self._finish(block, definition.refresh)
 
+    def survey_statistic(
+        self,
+        statistic: str,
+        *,
+        weight: str = "1",
+        markets: Any = None,
+        outside: Mapping[str, float] | None = None,
+        remove: str | None = None,
+    ) -> Any:
+        """A statistic such as "mean(income | inside)". The other arguments are a survey's keys."""
+        design = Design(self._estimator.problem, [Statistic.parse(statistic)], weight, markets, outside, remove)
+        design.ranges()
+        block, gaps = (
+            self._new_block("survey_statistic", None),
+            SurveyGaps(design, self._estimator.inversion.utilities, np.zeros(1)),
+        )
+        return self._finish(block, DefinedStatistics(block, self._estimator, gaps, [block.value]))
+
     def positive_price_fraction(self) -> Any:
         """The fraction of consumers with a positive price coefficient, integrating the normal part exactly."""
         if (known := self._known(key := ("positive_price_fraction",))) is not None:
@@ -139,6 +160,7 @@ class Quantities:
         own = np.flatnonzero(np.isin(tastes.characteristic, effect.random_places))
         spreads = tastes.variable[own] < problem.taste_model.n_nodes
         plain = all(name_key(column.name) == name_key(problem.spec.price) for column in columns)
+        plain &= not any(p in own for p, _ in tastes.pairs)
         if not plain or not spreads.any() or tastes.signs[effect.random_places].any():
             raise InputError(
                 "This fraction is a smooth function only for a normal coefficient on the plain price. Put the price in "

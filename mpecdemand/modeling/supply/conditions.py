@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.modeling.responses import View, together
+from mpecdemand.kernel.traced import together
+from mpecdemand.modeling.responses import View
 
 # Multiplies a matrix of weights on profits, as (markets, products, products), into a large array.
 Multiply = Callable[[Array, Any], Any]

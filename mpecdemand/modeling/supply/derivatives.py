@@ -15,7 +15,8 @@ from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.sums import Groups, LogitSums
 from mpecdemand.kernel.tape import Traced
 from mpecdemand.kernel.threads import map_blocks
-from mpecdemand.modeling.responses import Trace, View, in_small_blocks
+from mpecdemand.kernel.traced import Trace, in_small_blocks
+from mpecdemand.modeling.responses import View, traced_view
 from mpecdemand.modeling.supply.conditions import margin_effects, transposed_effects
 
 
@@ -66,7 +67,7 @@ class TracedDerivatives:
     def _view(self, at: Point, block: Block) -> tuple[Trace, View, Traced | None]:
         (trace, kappa), utilities = self._trace(at), self.utilities
         shares, delta, directions = utilities.shares, utilities(at.theta), utilities.jacobian(at.theta)
-        return trace, trace.view(block, self.effect, shares, shares, delta, directions), kappa
+        return trace, traced_view(trace, block, self.effect, shares, shares, delta, directions), kappa
 
     def _forward(self, at: Point, formula: Any, values: Array) -> Array:
         self.utilities.jacobian(at.theta)

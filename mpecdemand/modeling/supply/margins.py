@@ -46,7 +46,9 @@ class Margins:
     @property
     def derivatives(self) -> TracedDerivatives:
         if self._derivatives is None or self._derivatives.markets is not self.utilities.markets:
-            kind = LogitDerivatives if self.problem.nests is None else TracedDerivatives
+            kind = (
+                LogitDerivatives if self.problem.nests is None and not self.problem.tastes.pairs else TracedDerivatives
+            )
             self._derivatives, self._owned = kind(self.utilities, self.effect, self.ownership), {}
         return self._derivatives
 
@@ -61,7 +63,9 @@ class Margins:
             owned = self.ownership.matrix(block)
             if b < self.utilities.markets.n_cached:
                 self._owned[b] = owned
-        marginal = marginal_utility(block, self.effect, at.beta[None, :, None], choices.coefficients)
+        marginal = marginal_utility(
+            block, self.effect, at.beta[None, :, None], choices.coefficients, choices.tastes, at.theta.item
+        )
         matrices = choices.jacobian(marginal).mT * (owned + at.kappa[0] * (1 - owned) if len(at.kappa) else owned)
         matrices /= choices.divisor[..., None]
         diagonal(matrices)[:] -= block.absent

@@ -25,6 +25,7 @@ from mpecdemand.solving.search.tally import Tally
 
 START_ITERATIONS = {"max_iter": 200}
 SHARP = 0.5  # A standard error, in utility.
+WITH_SUPPLY = 40  # Consumers in a market. Margins make each step several times dearer.
 LEADS = 4  # How many minima of a simpler problem are followed up.
 
 
@@ -85,11 +86,13 @@ class Search:
         else:
             explorer.visit_random(int(count) - 1, spread=True)
 
-    def _scouted(self, exact: Scout, seeds: list[Array], incumbent: Minimum | None) -> Tally:
+    def _scouted(self, exact: Scout, seeds: list[Array], incumbent: Minimum | None, coarse: bool = True) -> Tally:
         """Search on fewer consumers where that pays, and follow the best few minima up on all of them."""
         automatic = self.options.search == "auto"
         effort = LIGHT if automatic and incumbent is not None and self._is_sharp(incumbent) else USUAL
-        markets = coarse_markets(self.estimator.problem, effort.consumers) if automatic else None
+        problem = self.estimator.problem
+        least = min(effort.consumers, WITH_SUPPLY) if problem.supply else effort.consumers
+        markets = coarse_markets(problem, least) if automatic and coarse else None
         explorer = self._explorer(
             exact if markets is None else self._scout(markets) or exact, f"{effort} {not markets}"
         )
@@ -101,6 +104,8 @@ class Search:
         self._spend(explorer, effort)
         if markets is None:
             return explorer.tally
+        if not explorer.tally.basins:
+            return self._scouted(exact, seeds, incumbent, coarse=False)
         rough, fine = explorer.tally, self._explorer(exact, "follow up")
         for rank, basin in enumerate(rough.basins):
             if basin.first_start == 1 and incumbent is not None and not self.starts.flips(incumbent.point):
@@ -108,6 +113,9 @@ class Search:
             elif rank < LEADS:
                 fine.tally.add(fine.descend([basin.minimum.point])[0], basin.times_reached, basin.first_start)
         fine.tally.starts, fine.tally.failures = rough.starts, rough.failures + fine.tally.failures
+        if problem.supply and effort is USUAL and fine.tally.basins:
+            # So few consumers hide the minima that the draws themselves make, which mostly lie at a sigma of zero.
+            fine.visit(self.starts.collapses(fine.tally.minima[0].point))
         return fine.tally
 
     def _is_sharp(self, incumbent: Minimum) -> bool:

@@ -65,6 +65,15 @@ class Starts:
                 probe[p] = min(size * parameter.unit * (LOGARITHMIC if parameter.logarithmic else 1), self.upper[p])
         return probes
 
+    def collapses(self, point: Array) -> list[Array]:
+        """Each sigma that is not at zero, moved next to it."""
+        collapses, at_zero = [], self.zero_spreads(point)
+        for p in self.tastes:
+            if self.problem.parameters[p].is_spread and p not in at_zero and self.lower[p] <= 0:
+                collapses.append(collapse := self._blank(point))
+                collapse[p] = NUDGE * self.problem.parameters[p].unit
+        return collapses
+
     def flips(self, point: Array) -> list[Array]:
         """At a zero on the Cholesky diagonal the column below can change sign at no cost, and may then lead down."""
         parameters, flips = self.problem.parameters, []

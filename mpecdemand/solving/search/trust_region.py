@@ -19,6 +19,8 @@ TOUCHING, JOINING = 0.02, 0.1  # In utility.
 class TrustRegion(Scout):
     """It moves in units of utility. Linear parameters without limits are solved for at every point."""
 
+    enough = 0.0  # Stop after a sure Newton step that gains less than this fraction, where a solver takes over.
+
     def __init__(self, criterion: LeastSquares, problem: Problem, lower: Array, upper: Array) -> None:
         self.criterion, self.problem, self._limits = criterion, problem, (lower, upper)
         self._solved = [p for p in criterion.linear if lower[p] == -np.inf and upper[p] == np.inf]
@@ -107,6 +109,8 @@ class TrustRegion(Scout):
                 radius = max(radius, 2 * length) if ratio > 0.7 else radius if ratio > 0.25 else length / 3
                 if gained > 0:
                     x, residuals = x + step, trial
+                    if newton and gained < self.enough * height and length < 0.9 * radius and 0.7 < ratio < 1.3:
+                        return self._found(x)
                     break
             else:
                 if newton:

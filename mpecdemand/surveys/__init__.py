@@ -1,0 +1,1 @@
+"""Survey statistics (micro moments): reading them, and their values in the model."""

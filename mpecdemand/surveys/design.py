@@ -1,0 +1,121 @@
+"""How a survey samples, and the statistics that are taken from it."""
+
+import ast
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.errors import InputError
+from mpecdemand.common.limits import require_memory
+from mpecdemand.economics.demand import market_codes
+from mpecdemand.formulas import arithmetic
+from mpecdemand.formulas.expansion import Polynomial, expand, times
+from mpecdemand.kernel.blocks import Block, blocks_of
+from mpecdemand.kernel.traced import in_small_blocks
+from mpecdemand.problem.problem import Problem
+from mpecdemand.surveys.names import Names, evaluate, product
+from mpecdemand.surveys.statistics import Statistic, parse_expression
+
+MOST_CHECKED_CELLS = 3e7
+
+
+class Design:
+    def __init__(
+        self,
+        problem: Problem,
+        statistics: Sequence[Statistic],
+        weight: str | float = "1",
+        markets: Any = None,
+        outside: Mapping[str, float] | None = None,
+        remove: str | None = None,
+        names: Names | None = None,
+    ) -> None:
+        if len(problem.spec.nest) > 1:
+            raise InputError("Surveys take one level of nests. Give nest one column.")
+        if not isinstance(outside, Mapping | None) or not isinstance(remove, str | None):
+            raise InputError("In a survey, outside maps columns to numbers, and remove names one column.")
+        self.problem, self.statistics, table = problem, list(statistics), problem.table
+        self.names, self.weight = names or Names(problem, outside or {}), parse_expression(str(weight))
+        self.markets: Indices = np.arange(len(table.markets.levels))
+        if markets is not None:
+            self.markets = np.unique(market_codes(table, list(markets) if np.ndim(markets) else [markets]))
+        if not len(self.markets):
+            raise InputError("A survey's markets is empty. Name at least one, or leave it out for all.")
+        self.groups: Indices = (
+            np.arange(len(table)) if remove is None else table.labels(remove).within(table.markets.codes)
+        )
+        if problem.nests is not None:
+            nests = problem.nests.codes[0]
+            spanning = nests != nests[np.unique(self.groups, return_index=True)[1]][self.groups]
+            table.refuse(
+                spanning, f"A group of '{remove}' has products in two nests", "Remove groups that lie within a nest."
+            )
+        self.sampling = expand(self.weight, self.names.axes)
+        keyed: dict[Any, Polynomial] = {}
+        self.places: list[list[int]] = []  # Of each statistic's parts.
+        for statistic in self.statistics:
+            own = [times(*(expand(tree, self.names.axes) for tree in part)) for part in statistic.parts]
+            keyed |= {frozenset(polynomial.items()): polynomial for polynomial in own}
+            self.places.append([list(keyed).index(frozenset(polynomial.items())) for polynomial in own])
+        self.parts = list(keyed.values())
+
+    def __deepcopy__(self, memo: object) -> "Design":
+        return self
+
+    def axes(self, *trees: ast.expr) -> set[str]:
+        return {axis for tree in trees for name in arithmetic.names_in(tree) for axis in self.names.axes(name)}
+
+    def blocks(self, blocks: list[Block], n_parameters: int) -> list[Block]:
+        return in_small_blocks(blocks_of(blocks, self.markets), n_parameters)
+
+    def possible(self, block: Block, axes: set[str]) -> np.ndarray:
+        """Which choices can be made, along these axes."""
+        present = np.pad(block.present, ((0, 0), (1, 0)), constant_values=True)
+        possible = present[:, :, None, None] & ((block.weights != 0)[:, None] if "i" in axes else True)
+        if "k" in axes:
+            groups = np.pad(self.groups[block.rows], ((0, 0), (1, 0)), constant_values=-1)
+            possible = possible & (present[:, None] & (groups[:, :, None] != groups[:, None]))[..., None]
+        return possible
+
+    def ranges(self) -> Array:
+        """The least and greatest of each statistic's expressions where it is taken, as (statistics, 2, 2)."""
+        ranges = np.full((len(self.statistics), 2, 2), [np.inf, -np.inf])
+        for block in self.blocks(self.problem.markets.blocks, 1):
+            lookup = cache(partial(self.names.on, block))
+            for own, statistic in zip(ranges, self.statistics, strict=True):
+                for ends, values in zip(own, self._sampled(block, lookup, statistic), strict=False):
+                    ends[:] = min(ends[0], values.min(initial=np.inf)), max(ends[1], values.max(initial=-np.inf))
+        for own, statistic in zip(ranges, self.statistics, strict=True):
+            if own[0, 0] > own[0, 1]:
+                raise InputError(
+                    f"The condition of '{statistic.text}' never holds where the survey samples. Check it, and the "
+                    "survey's weight and markets."
+                )
+        return ranges
+
+    def _sampled(self, block: Block, lookup: Any, statistic: Statistic) -> Iterator[Array]:
+        axes = self.axes(self.weight, statistic.condition, *statistic.arguments)
+        if {"i", "k"} <= axes and block.cells * block.rows.shape[1] > MOST_CHECKED_CELLS:
+            yield from [np.array([-1e300, 1e300])] * 2
+            return
+        require_memory(
+            40.0 * block.rows.size * block.rows.shape[1] * ("k" in axes), "Second choices", "Use fewer products."
+        )
+        weight = product(
+            [self.possible(block, axes), *(evaluate(tree, lookup) for tree in (self.weight, statistic.condition))]
+        )
+        if not (np.isfinite(weight) & (weight >= 0)).all():
+            raise InputError(
+                f"The condition of '{statistic.text}', or the survey's weight, is negative or not finite somewhere."
+            )
+        for tree in statistic.arguments:
+            values, taken = np.broadcast_arrays(evaluate(tree, lookup), weight > 0)
+            if not np.isfinite(values := values[taken]).all():
+                raise InputError(
+                    f"'{statistic.text}' is not finite for some choices. If that is the outside good, add '| inside', "
+                    "or give it a value with outside."
+                )
+            yield values
