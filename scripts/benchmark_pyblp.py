@@ -1,7 +1,8 @@
 """Time mpecdemand beside PyBLP, one thread each, from tables in memory to standard errors.
 
 Both take one GMM step. PyBLP gets BFGS (gtol 1e-5), good starts (Nevo's, or the true values) and no closing Hessian
-check; mpecdemand gets no starts. Also times the cereal merger, our second thread, and where our time goes.
+check; mpecdemand gets no starts, and makes one solve, as PyBLP does.
+ Also times the cereal merger, our second thread, and where our time goes.
 """
 
 import time
@@ -30,7 +31,7 @@ SHAPES = [(50, 25, 1000), (500, 25, 200), (20, 200, 200)]
 NEVO_SIGMA = np.diag([0.3302, 2.4526, 0.0163, 0.2441])
 NEVO_PI = [[5.4819, 0, 0.2037, 0], [15.8935, -1.2, 0, 2.6342], [-0.2506, 0, 0.0511, 0], [1.265, 0, -0.8091, 0]]
 
-Runner = Callable[[], Any]
+Runner = Callable[..., Any]
 
 
 def solve_in_pyblp(problem: pyblp.Problem, *start: Any) -> Any:
@@ -46,7 +47,9 @@ def cereal() -> tuple[Runner, Runner]:
         demographics = pyblp.Formulation("0 + income + income_squared + age + child")
         return solve_in_pyblp(pyblp.Problem(formulas, products, demographics, agents), NEVO_SIGMA, NEVO_PI)
 
-    return lambda: md.mpec(md.Problem(products, agents, **CEREAL), steps=1, signed_sigma=True), theirs
+    return lambda starts=1: md.mpec(
+        md.Problem(products, agents, **CEREAL), steps=1, signed_sigma=True, starts=starts
+    ), theirs
 
 
 def dube_fox_su(shape: tuple[int, int, int]) -> tuple[Runner, Runner]:
@@ -60,7 +63,9 @@ def dube_fox_su(shape: tuple[int, int, int]) -> tuple[Runner, Runner]:
         problem = pyblp.Problem((pyblp.Formulation(linear), pyblp.Formulation(random)), products, agent_data=agents)
         return solve_in_pyblp(problem, np.diag(simulation.truth.filter(like="sigma")))
 
-    return lambda: md.mpec(md.Problem(products, agents, linear=linear, random=random), steps=1), theirs
+    return lambda starts=1: md.mpec(
+        md.Problem(products, agents, linear=linear, random=random), steps=1, starts=starts
+    ), theirs
 
 
 @contextmanager
@@ -126,7 +131,7 @@ def two_processes() -> dict[str, float]:
     """A study of 100 fits, with the time to start the processes."""
 
     def replication(seed: int) -> float:
-        return md.mpec(md.simulate.dube_fox_su(seed=seed).problem, steps=1).objective
+        return md.mpec(md.simulate.dube_fox_su(seed=seed).problem, steps=1, starts=1).objective
 
     one, two = (median_time(partial(md.study, replication, 100, workers=n, progress=False), 1)[0] for n in (1, 2))
     return {"one process (s)": one, "two (s)": two, "gain": one / two}
@@ -139,12 +144,13 @@ def main() -> None:
         with threadpool_limits(1):
             (our_time, fit), (their_time, results) = median_time(ours, 7), median_time(theirs, 1)
             assert fit.converged and np.isclose(fit.objective, results.objective.item(), rtol=1e-6), name
+            searching = median_time(partial(ours, "auto"), 3)[0]
             shares.append({"problem": name, "iterations": fit.details["Iterations"], **breakdown(ours)})
             mergers += [merger(fit, results)] if name == "cereal" else []
         with threadpool_limits(2):
             gain = our_time / median_time(ours, 7)[0]
         times = {"mpecdemand (s)": our_time, "PyBLP (s)": their_time, "times faster": their_time / our_time}
-        speeds.append({"problem": name, **times, "gain from a second thread": gain})
+        speeds.append({"problem": name, **times, "with the search (s)": searching, "gain from a second thread": gain})
     print_table("Estimation, to the same optimum", speeds)
     print_table("Where our time goes", shares)
     print_table("A second core for many solves", [two_processes()])

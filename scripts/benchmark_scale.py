@@ -32,7 +32,7 @@ def estimating(
 
 def markets(count: int, products: int = 25) -> Case:
     return estimating(
-        md.simulate.dube_fox_su(count, products, 200), md.mpec, 3 if count * products < 20_000 else 1, steps=1
+        md.simulate.dube_fox_su(count, products, 200), md.mpec, 3 if count * products < 20_000 else 1, steps=1, starts=1
     )
 
 
@@ -42,7 +42,28 @@ def unequal_markets() -> Case:
     full = md.simulate.dube_fox_su(sizes.sum() // 25, 25, 1)
     frame = full.products.assign(market_ids=np.repeat(np.arange(len(sizes)), sizes), product_ids=range(sizes.sum()))
     arguments = full.arguments | {"integration": {"rule": "monte_carlo", "size": 200}}
-    return estimating(md.simulate.custom(frame, full.truth, xi="xi", **arguments), md.mpec, steps=1)
+    return estimating(md.simulate.custom(frame, full.truth, xi="xi", **arguments), md.mpec, steps=1, starts=1)
+
+
+def with_supply(count: int, products: int, draws: int, covariance: bool) -> Case:
+    """Five firms, log costs, and one random coefficient."""
+    generator, rows = np.random.default_rng(0), np.arange(count * products)
+    frame = pd.DataFrame({"market_ids": rows // products, "product_ids": rows % products, "firm_ids": rows % 5})
+    frame = frame.assign(**{name: generator.standard_normal(len(rows)) / 3 for name in ("x", "w", "xi", "omega")})
+    truth = {"beta[const]": 1 - np.log(products), "beta[x]": 1.0, "beta[prices]": -1.5, "sigma[x]": 2.0}
+    truth |= {"gamma[const]": 0.0, "gamma[x]": 0.2, "gamma[w]": 1.0}
+    arguments = {"linear": "1 + x + prices", "random": "0 + x", "supply": "1 + x + w", "supply_form": "log"}
+    arguments |= {"instruments": "w + I(x**2) + quadratic(x)", "supply_instruments": "rivals(x) + rivals(w)"}
+    simulation = md.simulate.custom(
+        frame,
+        truth,
+        xi="xi",
+        omega="omega",
+        covariance_instruments="1 + x" if covariance else None,
+        integration={"rule": "halton", "size": draws},
+        **arguments,
+    )
+    return estimating(simulation, md.mpec, starts=1)
 
 
 def zeros(laplace: bool) -> Case:
@@ -54,8 +75,8 @@ def zeros(laplace: bool) -> Case:
     )
     if laplace:
         frame = frame.assign(shares=(frame["quantity"] + 1) / (frame["consumers"] + 51))
-        return lambda: md.mpec(md.Problem(frame, **arguments | {"quantity": None})), 11
-    return lambda: md.bounds(md.Problem(frame, **arguments), continuous=["x"], r_max=50, iota=1e-6), 11
+        return lambda: md.mpec(md.Problem(frame, **arguments | {"quantity": None}), starts=1), 11
+    return lambda: md.bounds(md.Problem(frame, **arguments), continuous=["x"], r_max=50, iota=1e-6, starts=1), 11
 
 
 def scanner_logit() -> Case:
@@ -105,7 +126,7 @@ def elasticity_constraints() -> Case:
     products, agents = md.datasets.cereal()
 
     def run() -> md.Results:
-        model = md.mpec_model(md.Problem(products, agents, **CEREAL), steps=1, signed_sigma=True)
+        model = md.mpec_model(md.Problem(products, agents, **CEREAL), steps=1, signed_sigma=True, starts=1)
         own = md.Quantities(model).own_elasticities()
         model.elastic = pyo.Constraint(own.index_set(), rule=lambda _, *row: own[row] <= -1.5)
         return md.solve(model)
@@ -123,7 +144,11 @@ CASES: dict[str, Callable[[], Case]] = {
     "bounds, 50 x 50 x 21 with 2,550 cubes": partial(zeros, False),
     "mpec on the same Laplace shares": partial(zeros, True),
     "bounds, logit with 960,000 rows and 120 effects": scanner_logit,
-    "lsmd, 80 x 80 x 31": lambda: estimating(md.simulate.interactive_effects(80, 80), md.lsmd, 3, bias_correction=True),
+    "mpec with supply and covariance restrictions, 20,000 x 25 x 50": partial(with_supply, 20_000, 25, 50, True),
+    "mpec with supply, 5 x 2,000 x 200": partial(with_supply, 5, 2000, 200, False),
+    "lsmd, 80 x 80 x 31": lambda: estimating(
+        md.simulate.interactive_effects(80, 80), md.lsmd, 3, starts=1, bias_correction=True
+    ),
     "frac, 1,000,000 rows and 42 instruments": million_rows_frac,
     "logit, differentiation instruments for 20,000 products in one market": differentiation,
 }

@@ -17,7 +17,7 @@ SAME = 1e-6
 
 def draw(xi_variance: float, variances: list[float], seed: int) -> dict[str, Any]:
     simulation = md.simulate.dube_fox_su(xi_variance=xi_variance, variances=tuple(variances), seed=seed)
-    ours, ideal = (md.mpec(simulation.problem, steps=1, start=start) for start in (None, simulation.truth))
+    ours, ideal = (md.mpec(simulation.problem, steps=1, starts=1, start=start) for start in (None, simulation.truth))
     gap = (ours.objective - ideal.objective) / ideal.objective
     return {
         "converged": ours.converged,

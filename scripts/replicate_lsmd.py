@@ -50,7 +50,7 @@ PAPER_REPLICATIONS = 1000
 
 def panel(heteroskedastic: bool, size: int, seed: int) -> dict[str, Any]:
     simulation = md.simulate.interactive_effects(size, size, heteroskedastic=heteroskedastic, seed=seed)
-    fit = md.lsmd(simulation.problem, bandwidth=0)
+    fit = md.lsmd(simulation.problem, bandwidth=0, starts=1)
     row = {
         f"{kind} {n}": fit.tables["estimates"][kind][n] - simulation.truth[n]
         for kind in ("raw", "corrected")
@@ -63,7 +63,7 @@ def panel(heteroskedastic: bool, size: int, seed: int) -> dict[str, Any]:
 
 def bootstrapped(seed: int) -> dict[str, Any]:
     problem = md.simulate.interactive_effects(40, 40, seed=seed).problem
-    fits = {"asymptotic": md.lsmd(problem), "bootstrap": md.lsmd(problem, bootstrap=30, seed=seed)}
+    fits = {"asymptotic": md.lsmd(problem, starts=1), "bootstrap": md.lsmd(problem, bootstrap=30, starts=1, seed=seed)}
     return {"miss": fits["asymptotic"].params["sigma[x]"] - 1} | {k: f.std_errors["sigma[x]"] for k, f in fits.items()}
 
 

@@ -205,7 +205,7 @@ class LogitChoices(Choices):
         means *= self.block.weights
         return self._x * (self.probabilities @ (self.slopes * self.block.weights).mT) - self.probabilities @ means.mT
 
-    def _gradient(self, multipliers: Array) -> Array:
+    def share_gradient(self, multipliers: Array) -> Array:
         """`utility_gradient` in two passes: the weighted advantages are a product of two thin matrices."""
         weights, means = self.block.weights, multipliers[:, None] @ self.probabilities
         thin = np.concatenate([np.broadcast_to(weights, means.shape), -weights * means], axis=1)
@@ -221,20 +221,25 @@ class LogitChoices(Choices):
         x, slopes, characteristic = self.block.x, self.slopes, self.tastes.characteristic
         in_coefficients = x.mT @ gradient
         hessian = self.tastes.curvature(in_coefficients, slopes, self.block.variables)
+        # Each pair of characteristics is summed over the products once.
+        left, right = np.tril_indices(x.shape[2])
+        pairs = np.empty((x.shape[2],) * 2, dtype=int)
+        pairs[left, right] = pairs[right, left] = np.arange(len(left))
+        sums = (x[..., left] * x[..., right]).mT @ gradient
         for k in range(x.shape[2]):
             own = characteristic == k
-            hessian[own] += (slopes[:, own] @ self._along_theta((x * x[..., k, None]).mT @ gradient).mT).sum(axis=0)
+            hessian[own] += (slopes[:, own] @ (sums[:, pairs[k, characteristic]] * slopes).mT).sum(axis=0)
         return hessian, self._along_theta(x.mT @ self.probabilities), self._along_theta(in_coefficients)
 
     def theta_hessian(self, multipliers: Array) -> tuple[Array, Array]:
-        gradient = self._gradient(multipliers)
+        gradient = self.share_gradient(multipliers)
         hessian, means, totals = self._theta_terms(gradient)
         cross = self._x * (gradient @ self.slopes.mT) - gradient @ means.mT - self.probabilities @ totals.mT
         outer = (totals @ means.mT).sum(axis=0)
         return cross, hessian - outer - outer.T
 
     def hessian_along(self, multipliers: Array, directions: Array) -> Array:
-        return self.curvature_along(self._gradient(multipliers), directions)
+        return self.curvature_along(self.share_gradient(multipliers), directions)
 
     def mean_moves(self, directions: Array) -> Array:
         """Each consumer's expected move in utility, as (markets, parameters, consumers)."""

@@ -1,5 +1,6 @@
 """Mean utilities as a twice-differentiable function of theta, through the share inversion."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import NumericalError
-from mpecdemand.kernel.choices import Choices
+from mpecdemand.kernel.choices import Choices, LogitChoices
 from mpecdemand.kernel.factorisation import Solve
 from mpecdemand.kernel.inversion import METHODS, Target, newton
 from mpecdemand.kernel.markets import Markets, block_choices
@@ -43,6 +44,7 @@ class MeanUtilities:
     def __init__(self, markets: Markets, shares: Array, method: str = "newton", hasty: bool = False) -> None:
         self.markets, self.method, self.hasty = markets, method, hasty
         self.failures = 0
+        self._pending: dict[int, Any] | None = None
         self.aim_at(shares)
 
     def aim_at(self, shares: Array) -> None:
@@ -113,21 +115,49 @@ class MeanUtilities:
         self.jacobian(theta)
 
         def in_block(b: int) -> Array:
-            choices, multipliers = self._multipliers(b, weights)
-            return choices.hessian_along(multipliers, self.directions(b))
+            return self.block_hessian(b, self.markets.blocks[b].gather(weights))
 
         return np.sum(map_blocks(in_block, range(len(self._states))), axis=0)
+
+    def block_hessian(self, b: int, weights: Array, gradient: Array | None = None) -> Array:
+        """One block's part of `hessian`. In the mixed logit, `gradient` adds that of a sum of probabilities."""
+        if self._pending is not None and b < self.markets.n_cached:
+            earlier = self._pending.get(b, (0.0, None))
+            if gradient is not None and earlier[1] is not None:
+                gradient += earlier[1]
+            self._pending[b] = earlier[0] + weights, earlier[1] if gradient is None else gradient
+            return np.zeros((self.markets.tastes.n_theta,) * 2)
+        choices, multipliers = self._multipliers(b, weights)
+        if gradient is None:
+            return choices.hessian_along(multipliers, self.directions(b))
+        assert isinstance(choices, LogitChoices)
+        gradient += choices.share_gradient(multipliers)
+        return choices.curvature_along(gradient, self.directions(b))
+
+    def summed(self, curvature: Callable[[], Array], theta: slice) -> Array:
+        """A Hessian with several parts that pass through delta, whose work is then done once for them all."""
+        pending: dict[int, Any] = {}
+        self._pending = pending
+        try:
+            hessian = curvature()
+        finally:
+            self._pending = None
+        for own in map_blocks(lambda b: self.block_hessian(b, *pending[b]), sorted(pending)):
+            hessian[theta, theta] += own
+        return hessian
 
     def multipliers(self, theta: Array, weights: Array) -> Array:
         """The multipliers on log shares that make weights'delta stationary in delta."""
         self(theta)
         return self.shares * self.markets.stack(
-            map_blocks(lambda b: self._multipliers(b, weights)[1], range(len(self._states)))
+            map_blocks(
+                lambda b: self._multipliers(b, self.markets.blocks[b].gather(weights))[1], range(len(self._states))
+            )
         )
 
     def _multipliers(self, b: int, weights: Array) -> tuple[Choices, Array]:
         choices, solve = self._factorised(b)
-        return choices, -solve((choices.block.gather(weights) / choices.divisor)[..., None])[..., 0]
+        return choices, -solve((weights / choices.divisor)[..., None])[..., 0]
 
     def residual(self, theta: Array, delta: Array) -> float:
         """The largest error in log shares, computed afresh."""

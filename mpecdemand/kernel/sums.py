@@ -4,6 +4,7 @@ A probability's derivative in theta is P (delta's move + x slopes - the consumer
 form, so no array of parameters by products by consumers is ever made.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,10 @@ from scipy import sparse
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.kernel.choices import LogitChoices
+from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.tape import Tape, Traced
+
+WORTH_A_PRODUCT = 10_000  # Multiplications in a group, past which a dense product for each beats one sparse one.
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,17 @@ class Groups:
     def sums(self, factors: Array, values: Array) -> Array:
         """(n, markets, products) and (markets, products, consumers) give (n, markets, groups, consumers)."""
         matrix, count, (height, width) = self.matrix, len(factors), self.matrix.shape
+        shape = count, self.n_markets, height // self.n_markets, values.shape[2]
         data = factors.reshape(count, width)[:, matrix.indices] * matrix.data
+        if data.size * shape[3] > WORTH_A_PRODUCT * height:
+            sums, rows = np.empty((count, height, shape[3])), values.reshape(width, -1)
+            for g, (a, b) in enumerate(itertools.pairwise(matrix.indptr.tolist())):
+                own = matrix.indices[a:b]
+                together = b > a and own[-1] - own[0] == b - a - 1
+                np.matmul(data[:, a:b], rows[own[0] : own[-1] + 1] if together else rows[own], out=sums[:, g])
+            return sums.reshape(shape)
         ends = np.append((matrix.indptr[:-1] + matrix.nnz * np.arange(count)[:, None]).ravel(), count * matrix.nnz)
         stacked = sparse.csr_array((data.ravel(), np.tile(matrix.indices, count), ends), (count * height, width))
-        shape = count, self.n_markets, height // self.n_markets, values.shape[2]
         return (stacked @ values.reshape(width, -1)).reshape(shape)
 
     def spread(self, values: Array) -> Array:
@@ -59,13 +70,12 @@ class LogitSums:
         """Each group's sum of factors * scale * probabilities. `scale` is (markets, products, 1)."""
         choices, count = self.choices, len(self.tape.hessian)
         own, probabilities = factors if scale is None else factors * scale.value[..., 0], choices.probabilities
-        value = groups.sums(own[None], probabilities)[0]
         if not count:
-            return Traced(self.tape, value, np.empty((0, 1, 1, 1)))
+            return Traced(self.tape, groups.sums(own[None], probabilities)[0], np.empty((0, 1, 1, 1)))
         moves = np.zeros((count, *own.shape)) if scale is None else factors * scale.tangent[..., 0]
         moves[self.places] += own * np.moveaxis(self.directions, -1, 0)
-        tangent = groups.sums(moves, probabilities)
-        by_characteristic = groups.sums(own * np.moveaxis(choices.block.x, -1, 0), probabilities)
+        sums = groups.sums(np.concatenate([moves, own * np.moveaxis(choices.block.x, -1, 0), own[None]]), probabilities)
+        tangent, by_characteristic, value = sums[:count], sums[count:-1], sums[-1]
         for p, k in enumerate(choices.tastes.characteristic):
             row = tangent[self.places][p]
             row += by_characteristic[k] * choices.slopes[:, p, None]
@@ -90,10 +100,10 @@ class LogitSums:
         slopes[..., self.places] = in_delta + in_tastes - weighted @ self._means.mT
         return slopes
 
-    def run_backward(self, output: Traced, weights: Array) -> tuple[Array, Array]:
-        """The Hessian of weights'output with delta taken as linear in theta, and the gradient in delta."""
-        hessian, choices = self.tape.run_backward(output, weights), self.choices
-        gradient = np.asarray(self._pulled)
-        gradient -= choices.probabilities * gradient.sum(axis=1, keepdims=True)
-        hessian[self.places, self.places] += choices.curvature_along(gradient, self.directions)
-        return hessian, gradient.sum(axis=2)
+    def run_backward(self, output: Traced, weights: Array, utilities: MeanUtilities, b: int) -> Array:
+        """The Hessian of weights'output, where these are the choices of block `b` under `utilities`."""
+        hessian, gradient = self.tape.run_backward(output, weights), np.asarray(self._pulled)
+        if self.directions.shape[2]:
+            gradient -= self.choices.probabilities * gradient.sum(axis=1, keepdims=True)
+            hessian[self.places, self.places] += utilities.block_hessian(b, gradient.sum(axis=2), gradient)
+        return hessian

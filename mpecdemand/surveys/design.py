@@ -104,9 +104,8 @@ class Design:
         require_memory(
             40.0 * block.rows.size * block.rows.shape[1] * ("k" in axes), "Second choices", "Use fewer products."
         )
-        weight = product(
-            [self.possible(block, axes), *(evaluate(tree, lookup) for tree in (self.weight, statistic.condition))]
-        )
+        weight = product(evaluate(tree, lookup) for tree in (self.weight, statistic.condition))
+        weight = np.where(self.possible(block, axes), weight, 0.0)
         if not (np.isfinite(weight) & (weight >= 0)).all():
             raise InputError(
                 f"The condition of '{statistic.text}', or the survey's weight, is negative or not finite somewhere."

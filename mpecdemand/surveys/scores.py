@@ -108,7 +108,7 @@ class ScoreNames(Names):
             market.present[same],
             market.x[same],
             variables,
-            np.ones((1, 1, len(picks))),
+            np.ones((count, 1, len(picks))),
             nests,
         )
         pieces = [self._of_people(own) for own in in_small_blocks([people], len(self._theta))]

@@ -13,7 +13,7 @@ import numpy as np
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.limits import require_memory
 from mpecdemand.formulas.expansion import Factor, Polynomial
-from mpecdemand.kernel.blocks import Block, blocks_of
+from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.choices import LogitChoices
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.markets import Markets
@@ -32,9 +32,8 @@ KEPT_NUMBERS = 2**25
 class Plan:
     """One block's loadings: for each feature, an array with a leading axis of polynomials."""
 
-    def __init__(self, design: Design, polynomials: list[Polynomial], block: Block) -> None:
-        self.design, self.block, self._count = design, block, len(polynomials)
-        self._loadings: dict[Term, Array] = {}
+    def __init__(self, design: Design, block: Block) -> None:
+        self.design, self.block = design, block
 
     def _multiplier(self) -> Callable[[Iterable[Factor]], Array]:
         lookup = cache(partial(self.design.names.on, self.block))
@@ -46,11 +45,12 @@ class SeparablePlan(Plan):
     """For the mixed logit, when every term is a consumer's value times a first choice's."""
 
     def __init__(self, design: Design, polynomials: list[Polynomial], block: Block) -> None:
-        super().__init__(design, polynomials, block)
+        super().__init__(design, block)
         multiply, weights = (
             cache(self._multiplier()),
             np.broadcast_to(block.weights[:, 0], (len(block.rows), block.weights.shape[2])),
         )
+        weights = weights * np.isin(block.markets, design.markets)[:, None]
         loadings: dict[Term, Array] = defaultdict(lambda: np.zeros((len(polynomials), *weights.shape)))
         for m, polynomial in enumerate(polynomials):
             for term, number in polynomial.items():
@@ -67,7 +67,7 @@ class GeneralPlan(Plan):
     """For any demand and any terms. The features are the probabilities, and their sums over second choices."""
 
     def __init__(self, design: Design, polynomials: list[Polynomial], block: Block) -> None:
-        super().__init__(design, polynomials, block)
+        super().__init__(design, block)
         multiply, shape = self._multiplier(), (len(block.rows), block.rows.shape[1] + 1, block.weights.shape[2])
         loadings: dict[Term, Array] = defaultdict(lambda: np.zeros((len(polynomials), *shape)))
         for m, polynomial in enumerate(polynomials):
@@ -140,59 +140,54 @@ class Totals:
         """Their values and, for `order` 1, their slopes in theta."""
         delta = self.utilities(theta)
         if delta is not self._last[0] or order > self._last[1]:
-            values, slopes = (np.sum(own, axis=0) for own in zip(*self._each(theta, order, None), strict=True))
+            values, slopes = (np.sum(own, axis=0) for own in zip(*self._each(theta, order), strict=True))
             self._last = delta, order, values, slopes
         return self._last[2:]
 
     def curvature(self, theta: Array, weights: Array) -> Array:
-        hessian, pulled = np.zeros((len(theta),) * 2), np.zeros(len(self.utilities.shares))
         if not len(theta):
-            return hessian
-        pieces = self._each(theta, 1, weights)
-        for block, (own, in_delta) in zip(self._blocks, pieces, strict=True):
-            hessian += own
-            block.scatter(in_delta, pulled)
-        return hessian + self.utilities.hessian(theta, pulled)
+            return np.zeros((0, 0))
+        pulled = np.zeros(len(self.utilities.shares))
+        hessian = np.sum(self._each(theta, 1, weights, pulled), axis=0)
+        return hessian if self._separable else hessian + self.utilities.hessian(theta, pulled)
 
-    def _each(self, theta: Array, order: int, weights: Array | None) -> list[tuple[Array, Array]]:
-        markets, delta = self.utilities.markets, self.utilities(theta)
-        directions = self.utilities.jacobian(theta) if order else np.zeros((len(delta), len(theta)))
+    def _each(self, theta: Array, order: int, weights: Array | None = None, pulled: Any = None) -> list[Any]:
+        """Each block's values and slopes or, given `weights`, its Hessian. Its gradient in delta goes in `pulled`."""
+        utilities, markets, delta = self.utilities, self.utilities.markets, self.utilities(theta)
+        directions = utilities.jacobian(theta) if order else np.zeros((len(delta), len(theta)))
         if markets is not self._markets:  # At first, and when the integration rule is refined.
             self._markets, self._plans = markets, dict[int, Any]()
+            sampled = {
+                b: own for b, own in enumerate(markets.blocks) if np.isin(own.markets, self.design.markets).any()
+            }
             self._blocks = (
-                blocks_of(markets.blocks, self.design.markets)
-                if self._separable
-                else self.design.blocks(markets.blocks, len(theta))
+                sampled if self._separable else dict(enumerate(self.design.blocks(markets.blocks, len(theta))))
             )
-        whole = {id(block): b for b, block in enumerate(markets.blocks)}
 
-        def in_block(b: int) -> tuple[Array, Array]:
-            block = self._blocks[b]
-            plan = self._plans.get(b) or (SeparablePlan if self._separable else GeneralPlan)(
-                self.design, self.polynomials, block
-            )
+        def in_block(b: int) -> Any:
+            block, kind = self._blocks[b], SeparablePlan if self._separable else GeneralPlan
+            plan: Any = self._plans.get(b) or kind(self.design, self.polynomials, block)
             if plan.size * len(self._blocks) <= KEPT_NUMBERS:
                 self._plans[b] = plan
-            if isinstance(plan, GeneralPlan):
-                trace = Trace(markets.tastes, np.empty(0), theta, order > 0)
-                features = plan.features(trace.choices(block, block.gather(delta), block.gather(directions)))
+            if isinstance(plan, SeparablePlan):
+                choices = utilities.choices(b)
+                assert isinstance(choices, LogitChoices)
+                sums = LogitSums(Tape(len(theta) * order), slice(None), choices, block.gather(directions))
+                feature = sums.over(plan.groups, np.ones(block.rows.shape))
                 if weights is None:
-                    return _forward(trace.tape, features, plan.loadings, 0.0)
-                for feature, loadings in zip(features, plan.loadings, strict=True):
-                    feature.receive(np.tensordot(weights, loadings, axes=1))
-                hessian = trace.tape.run_backward(features[0], np.zeros((1, 1, 1)))
-                return hessian, np.asarray(trace.delta.adjoint)[..., 0]
-            choices = (
-                self.utilities.choices(whole[id(block)]) if id(block) in whole else markets.choices(block, theta, delta)
-            )
-            assert isinstance(choices, LogitChoices)
-            sums = LogitSums(Tape(len(theta) * order), slice(None), choices, block.gather(directions))
-            feature = sums.over(plan.groups, np.ones(block.rows.shape))
+                    return _forward(sums.tape, [feature], [plan.loadings], plan.constant)
+                return sums.run_backward(feature, np.tensordot(weights, plan.loadings, axes=1), utilities, b)
+            trace = Trace(markets.tastes, np.empty(0), theta, order > 0)
+            features = plan.features(trace.choices(block, block.gather(delta), block.gather(directions)))
             if weights is None:
-                return _forward(sums.tape, [feature], [plan.loadings], plan.constant)
-            return sums.run_backward(feature, np.tensordot(weights, plan.loadings, axes=1))
+                return _forward(trace.tape, features, plan.loadings, 0.0)
+            for feature, loadings in zip(features, plan.loadings, strict=True):
+                feature.receive(np.tensordot(weights, loadings, axes=1))
+            hessian = trace.tape.run_backward(features[0], np.zeros((1, 1, 1)))
+            block.scatter(np.asarray(trace.delta.adjoint)[..., 0], pulled)
+            return hessian
 
-        return map_blocks(in_block, range(len(self._blocks)))
+        return map_blocks(in_block, list(self._blocks))
 
 
 def _forward(tape: Tape, features: list[Traced], loadings: list[Array], constant: Array | float) -> tuple[Array, Array]:

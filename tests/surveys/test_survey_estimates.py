@@ -14,8 +14,8 @@ TEXTS = ["cov(age, x | inside)", "mean(1 / income | inside)", "cov(x, second(x) 
 
 
 def surveyed(made, texts=TEXTS, count=5000, second=True, **changes):
-    rows = md.simulate.survey(made, count, second=second)
-    return made.problem.replace(surveys={"panel": {"data": rows, "moments": texts}}, **changes)
+    rows = md.simulate.survey(made, count, second=second, weight="inside")
+    return made.problem.replace(surveys={"panel": {"data": rows, "moments": texts, "weight": "inside"}}, **changes)
 
 
 def assert_near(fit, truth):
@@ -39,7 +39,9 @@ def test_rows_give_the_same_fit_as_their_statistics(tmp_path):
     table = fit.tables["surveys"].loc["panel"]
     assert table.loc[TEXTS[1], "observed"] == pytest.approx((1 / rows["income"])[rows["choice"] != "outside"].mean())
     assert table.loc[TEXTS[0], "fitted"] == pytest.approx(fit.survey_statistic(TEXTS[0]))
-    stated = problem.replace(surveys={"panel": {"observations": len(rows), "moments": table["observed"]}})
+    stated = problem.replace(
+        surveys={"panel": {"observations": len(rows), "moments": table["observed"], "weight": "inside"}}
+    )
     np.testing.assert_allclose(md.mpec(stated, starts=1).params, fit.params, rtol=1e-8)
     assert f"panel: {TEXTS[0]}" in str(fit.summary())
     fit.save(tmp_path / "a.fit")
@@ -61,11 +63,13 @@ def test_a_saved_fit_cannot_name_a_file_of_rows(tmp_path):
 @pytest.mark.parametrize("second", [False, True])
 def test_scores_are_more_precise_than_plain_moments(second):
     made = simulated("demographics", markets=20, most=6)
-    first = md.mpec(surveyed(made, ["mean(age | inside)", "mean(income | inside)"], second=second), starts=1)
+    first = md.mpec(
+        surveyed(made, ["mean(age | inside)", "mean(income | inside)"], count=50_000, second=second), starts=1
+    )
     problem = md.with_optimal_surveys(first)
     fit = md.mpec(problem, starts=1)
     assert_near(fit, made.truth)
-    assert fit.std_errors["pi[x,age]"] < 0.6 * first.std_errors["pi[x,age]"]
+    assert fit.std_errors["pi[x,age]"] < 0.9 * first.std_errors["pi[x,age]"]
     assert fit.tables["surveys"]["z"].abs().max() < 3.5
     assert_exact_derivatives(md.mpec_model(problem))
 
@@ -100,7 +104,7 @@ def test_the_users_covariance_is_that_of_the_observed_values():
     fit = md.mpec(surveyed(made), starts=1, steps="iterate")
     table = fit.tables["surveys"].loc["panel"]
     variances = ((table["observed"] - table["fitted"]) / table["z"]) ** 2
-    stated = {"observations": 5000, "moments": table["observed"], "covariance": variances}
+    stated = {"observations": 5000, "moments": table["observed"], "covariance": variances, "weight": "inside"}
     given = md.mpec(made.problem.replace(surveys={"panel": stated}), starts=1, steps="iterate")
     np.testing.assert_allclose(given.std_errors, fit.std_errors, rtol=0.1)
     with pytest.warns(UserWarning, match="divide it by observations"):

@@ -35,7 +35,8 @@ class StackedMoments(LeastSquares):
     def curvature(self, weights: Array) -> Array:
         pulls = np.split(weights @ self._root, np.cumsum([basis.shape[1] for basis, _ in self._parts])[:-1])
         pairs = zip(self._parts, pulls, strict=True)
-        return np.sum([shock.curvature(self._values, basis @ pull) for (basis, shock), pull in pairs], axis=0)
+        parts = (shock.curvature(self._values, basis @ pull) for (basis, shock), pull in pairs)
+        return self._shocks.utilities.summed(lambda: np.sum(list(parts), axis=0), self._shocks.problem.theta)
 
     def forget(self) -> None:
         self._shocks.utilities.forget()

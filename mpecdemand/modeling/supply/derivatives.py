@@ -55,7 +55,17 @@ class TracedDerivatives:
         """The Hessian of multipliers'A margins, when the margins are linear in the parameters with slopes `moves`."""
         self.utilities.jacobian(at.theta)
         pulled = np.zeros(len(margins))
-        hessian = np.sum(self._backward(at, multipliers, margins, moves, pulled), axis=0)
+
+        def in_block(block: Block) -> Array:
+            trace, view, kappa = self._view(at, block)
+            own = _leaf(trace, block, margins, moves)
+            result = margin_effects(view, self.ownership.matrix(block), kappa, own, operator.matmul)
+            hessian = trace.tape.run_backward(result, block.gather(multipliers)[..., None])
+            assert trace.delta.adjoint is not None
+            block.scatter(trace.delta.adjoint[..., 0], pulled)
+            return hessian
+
+        hessian = np.sum(map_blocks(in_block, in_small_blocks(self.markets.blocks, at.size)), axis=0)
         if len(at.theta):
             hessian[at.theta_places, at.theta_places] += self.utilities.hessian(at.theta, pulled)
         return hessian
@@ -83,18 +93,6 @@ class TracedDerivatives:
 
         map_blocks(in_block, in_small_blocks(self.markets.blocks, at.size))
         return slopes
-
-    def _backward(self, at: Point, multipliers: Array, margins: Array, moves: Array, pulled: Array) -> list[Array]:
-        def in_block(block: Block) -> Array:
-            trace, view, kappa = self._view(at, block)
-            own = _leaf(trace, block, margins, moves)
-            result = margin_effects(view, self.ownership.matrix(block), kappa, own, operator.matmul)
-            hessian = trace.tape.run_backward(result, block.gather(multipliers)[..., None])
-            assert trace.delta.adjoint is not None
-            block.scatter(trace.delta.adjoint[..., 0], pulled)
-            return hessian
-
-        return map_blocks(in_block, in_small_blocks(self.markets.blocks, at.size))
 
 
 @dataclass(frozen=True)
@@ -176,7 +174,9 @@ class LogitDerivatives(TracedDerivatives):
 
         return self.markets.stack(map_blocks(in_block, range(len(self._firms))))
 
-    def _backward(self, at: Point, multipliers: Array, margins: Array, moves: Array, pulled: Array) -> list[Array]:
+    def curvature(self, at: Point, multipliers: Array, margins: Array, moves: Array) -> Array:
+        self.utilities.jacobian(at.theta)
+
         def in_block(b: int) -> Array:
             trace, kappa, sums, terms = self._pieces(at, b)
             block, firms = sums.choices.block, self._firms[b]
@@ -190,11 +190,9 @@ class LogitDerivatives(TracedDerivatives):
                 * weight
                 for column, weight in terms
             )
-            hessian, in_delta = sums.run_backward(total, np.ones((1, 1, 1)))
-            block.scatter(in_delta, pulled)
-            return hessian
+            return sums.run_backward(total, np.ones((1, 1, 1)), self.utilities, b)
 
-        return map_blocks(in_block, range(len(self._firms)))
+        return np.sum(map_blocks(in_block, range(len(self._firms))), axis=0)
 
 
 def _leaf(trace: Trace, block: Block, margins: Array, moves: Array) -> Traced:
