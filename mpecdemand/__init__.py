@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from mpecdemand.estimators.bounds.confidence import confidence_set as confidence_set
     from mpecdemand.estimators.bounds.estimator import bounds as bounds
     from mpecdemand.estimators.bounds.estimator import bounds_model as bounds_model
+    from mpecdemand.estimators.calibration.calibrate import calibrate as calibrate
+    from mpecdemand.estimators.calibration.calibrate import calibration_model as calibration_model
     from mpecdemand.estimators.frac import frac as frac
     from mpecdemand.estimators.gmm.logit import logit as logit
     from mpecdemand.estimators.gmm.mpec import mpec as mpec
@@ -37,7 +39,7 @@ if TYPE_CHECKING:
     from mpecdemand.problem.balance import aggregate as aggregate
     from mpecdemand.problem.problem import Problem as Problem
     from mpecdemand.reports.comparison import compare as compare
-    from mpecdemand.reports.page import report as report
+    from mpecdemand.reports.estimate_page import report as report
     from mpecdemand.reports.plots import plot as plot
     from mpecdemand.results.results import Results as Results
     from mpecdemand.results.results import load as load
@@ -49,6 +51,7 @@ _HOMES = {
     "problem.problem": ["Problem"],
     "common.errors": ["EstimationWarning", "InputError", "NumericalError"],
     "estimators.bounds.estimator": ["bounds", "bounds_model"],
+    "estimators.calibration.calibrate": ["calibrate", "calibration_model"],
     "estimators.frac": ["frac"],
     "estimators.gmm.logit": ["logit"],
     "estimators.gmm.mpec": ["mpec", "mpec_model"],
@@ -66,7 +69,7 @@ _HOMES = {
     "solving.solve": ["solve"],
     "parallel.studies": ["study"],
     "reports.comparison": ["compare"],
-    "reports.page": ["report"],
+    "reports.estimate_page": ["report"],
     "reports.plots": ["plot"],
     "results.results": ["Results", "load"],
 }

@@ -8,10 +8,8 @@ from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-import mpecdemand
-from mpecdemand.cli.merger import describe_merger, simulate_merger
 from mpecdemand.cli.modelfile import ModelFile
-from mpecdemand.common.errors import InputError
+from mpecdemand.common.errors import InputError, warn
 from mpecdemand.common.streams import native_output_to
 from mpecdemand.common.writing import atomically
 from mpecdemand.results.results import Results, load
@@ -33,25 +31,40 @@ def estimate(arguments: argparse.Namespace) -> bool:
     if arguments.save:
         fit.save(arguments.save)
     if arguments.report:
-        mpecdemand.report(fit, arguments.report)
+        from mpecdemand.reports.estimate_page import estimate_page
+
+        estimate_page(fit, {"Model file": Path(arguments.model).name} | fit.problem.files).save(arguments.report)
     return fit.converged
 
 
 def merger(arguments: argparse.Namespace) -> bool:
-    _require_folders(arguments.json)
+    from mpecdemand.cli.merger import describe_merger, merger_intervals
+    from mpecdemand.reports.html import collected
+    from mpecdemand.reports.merger import Merger
+    from mpecdemand.reports.merger_page import merger_page
+
+    _require_folders(arguments.json, arguments.report)
     if not 0 <= arguments.savings < 1:
         raise InputError("--savings is a fraction of costs, such as 0.05.")
-    fit = (
-        load(arguments.model)
-        if zipfile.is_zipfile(arguments.model) or arguments.model.endswith(".fit")
-        else _fit(arguments)
-    )
+    saved = zipfile.is_zipfile(arguments.model) or arguments.model.endswith(".fit")
+    fit = load(arguments.model) if saved else _fit(arguments)
     if not fit.converged:
         print(fit.summary(), file=sys.stderr)
         return False
-    outcome = simulate_merger(fit, arguments.firms, arguments.savings, arguments.markets)
-    _show(arguments.json, *describe_merger(outcome, arguments.firms))
-    return outcome.converged
+    deal, intervals = Merger(fit, arguments.firms, arguments.savings, arguments.markets), None
+    with collected() as warned:
+        if deal.n_markets and arguments.intervals is not None:
+            running = {"client": arguments.scheduler, "workers": arguments.workers, "progress": arguments.progress}
+            intervals = merger_intervals(
+                deal, arguments.intervals, **{k: v for k, v in running.items() if v is not None}
+            )
+    for note in warned:
+        warn(note)
+    _show(arguments.json, *describe_merger(deal, intervals))
+    if arguments.report:
+        files = {"Saved fit" if saved else "Model file": Path(arguments.model).name} | fit.problem.files
+        merger_page(deal, intervals, warned, files).save(arguments.report)
+    return deal.outcome.converged
 
 
 def _fit(arguments: argparse.Namespace) -> Results:

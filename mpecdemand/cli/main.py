@@ -42,6 +42,8 @@ def build_parser() -> argparse.ArgumentParser:
     merger.add_argument(
         "--savings", type=float, default=0.0, metavar="FRACTION", help="cut in the merging firms' costs"
     )
+    merger.add_argument("--report", metavar="PATH", help="write a self-contained HTML page")
+    merger.add_argument("--intervals", type=int, metavar="DRAWS", help="add 95%% intervals from this many draws")
     merger.add_argument("--markets", nargs="+", metavar="MARKET", help="only these markets")
     for command in (estimate, merger):
         command.add_argument("--json", metavar="PATH", help="write the result as JSON; - for standard output")

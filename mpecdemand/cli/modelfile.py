@@ -80,5 +80,12 @@ class ModelFile:
 
     def estimate(self, **running: Any) -> Results:
         """`running` holds the command line's options for many solves, which the logit has no use for."""
-        given = {key: value for key, value in running.items() if value is not None and self.method != "logit"}
+        given = {
+            key: value
+            for key, value in running.items()
+            if value is not None and self.method not in ("logit", "calibrate")
+        }
+        if self.method == "calibrate":
+            for key in self.options.keys() - set(known := list(inspect.signature(mpecdemand.calibrate).parameters)[1:]):
+                raise InputError(f"calibrate has no option '{key}'. {suggestion(key, known)}")
         return getattr(mpecdemand, self.method)(self.problem, **self.options | given)

@@ -10,6 +10,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from mpecdemand.common.errors import InputError, suggestion
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
 Options = TypeVar("Options")
 Subject = TypeVar("Subject")
 Answer = TypeVar("Answer")
@@ -102,3 +104,15 @@ def recorded(options: Any) -> dict[str, Any]:
         return value.tolist() if hasattr(value, "tolist") else value
 
     return {field.name: plain(getattr(options, field.name)) for field in fields(options) if field.name not in RUNNING}
+
+
+def with_parameters(**descriptions: str) -> Callable[[Function], Function]:
+    """Gives each of several functions a Parameters section, from descriptions that are written once."""
+
+    def describe(function: Function) -> Function:
+        names = [name for name in inspect.signature(function).parameters if name != "self"]
+        entries = "\n".join(f"{name}\n    {descriptions[name]}" for name in names)
+        function.__doc__ = f"{inspect.getdoc(function)}\n\nParameters\n----------\n{entries}\n"
+        return function
+
+    return describe

@@ -1,9 +1,8 @@
-"""Multiproduct Bertrand pricing: first-order conditions, the costs they imply, and their derivatives."""
+"""Multiproduct Bertrand pricing: the first-order conditions and their derivatives."""
 
 import numpy as np
 
-from mpecdemand.common.arrays import Array, Indices, Mask
-from mpecdemand.common.errors import NumericalError, listing
+from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.economics.demand import Demand
 from mpecdemand.economics.ownership import Ownership
 from mpecdemand.kernel.choices import Choices
@@ -26,7 +25,8 @@ class Conditions:
     ) -> None:
         self.demand, self.choices, self.ownership, self.block = demand, choices, ownership, choices.block
         self.marginal = demand.marginal(choices, demand.price_effect)
-        self.slopes = choices.jacobian(self.marginal)
+        self.sales, self.slopes = demand.sales(choices, demand.price_effect, self.marginal)
+        self.divisor = (self.sales + self.block.absent).clip(1e-300)  # A price may be held where nothing sells.
         self.weights = ownership.matrix(self.block)
         self.retained = np.ones(self.block.rows.shape) if retained is None else retained[self.block.rows]
         self.stakes = self.weights * self.slopes.mT
@@ -34,20 +34,25 @@ class Conditions:
 
     def residual(self, margins: Array) -> Array:
         """Each price's marginal profit, divided by its share so that a vanishing product does not look optimal."""
-        return (self.choices.shares * self.retained + (self.stakes @ margins[..., None])[..., 0]) / self.choices.divisor
+        return (self.sales * self.retained + (self.stakes @ margins[..., None])[..., 0]) / self.divisor
 
     def margins(self) -> Array:
-        scaled = self.stakes / self.choices.divisor[..., None]
+        scaled = self.stakes / self.divisor[..., None]
         diagonal(scaled)[:] += self.block.absent
         return -solve_once(scaled, self.retained * self.block.present)
 
     def jacobian(self, margins: Array) -> Array:
         """The derivative of each marginal profit (row) in each price."""
         multipliers = self.weights * margins[:, None]
-        hessian, gradient = (self._logit_hessian if self.block.nests is None else self._nested_hessian)(multipliers)
         effect = self.demand.price_effect
+        prices = np.ones(margins.shape) if effect.deflators is None else effect.deflators[self.block.rows]
+        of_shares = self._logit_hessian if self.block.nests is None else self._nested_hessian
+        hessian, gradient = of_shares(multipliers / prices[:, None])
         if effect.linear[2].any() or effect.random[2].any():
             diagonal(hessian)[:] += (gradient * self.demand.marginal(self.choices, effect, 2)).sum(axis=2)
+        if effect.deflators is not None:
+            # A quantity is a share over a price, and these are the terms of that division.
+            hessian -= (margins / prices)[..., None] * self.slopes + multipliers / prices[:, None] * self.slopes.mT
         if self.rising is not None:
             hessian -= (self.stakes * self.rising[:, None]) @ self.slopes
         return hessian + self.slopes * self.retained[..., None] + self.stakes * self.retained[:, None]
@@ -74,41 +79,9 @@ class Conditions:
 
     def concave(self, margins: Array, free: Mask) -> Mask:
         """Whether each market's firms are all at a local maximum in the prices they set."""
-        codes, root = self.ownership.setters(self.block), np.sqrt(self.choices.divisor)
+        codes, root = self.ownership.setters(self.block), np.sqrt(self.divisor)
         own = (codes[:, :, None] == codes[:, None]) & free[:, :, None] & free[:, None]
-        hessian = self.jacobian(margins) * own / root[..., None] / root[:, None]
+        hessian = np.where(own, self.jacobian(margins), 0) / root[..., None] / root[:, None]
         diagonal(hessian)[:] -= ~free
         sound = np.isfinite(hessian).all(axis=(1, 2))
         return sound & (np.linalg.eigvalsh(np.where(sound[:, None, None], hessian, 0))[:, -1] < 0)
-
-
-def implied_costs(demand: Demand, ownership: Ownership) -> Array:
-    margins = demand.by_row(lambda choices: Conditions(demand, choices, ownership).margins())
-    if not np.isfinite(margins).all():
-        markets = demand.table.markets.values[~np.isfinite(margins)].unique()
-        raise NumericalError(f"No costs rationalise the prices of market {listing(markets)}: demand there is flat.")
-    return demand.prices - margins
-
-
-def pass_through(demand: Demand, ownership: Ownership, market: int, rising: Array | None) -> tuple[Indices, Array]:
-    """The market's rows, and the response of each equilibrium price (row) to each cost."""
-
-    def in_block(choices: Choices) -> tuple[Indices, Array]:
-        conditions = Conditions(demand, choices, ownership, rising=rising)
-        rows = choices.block.rows[0, choices.block.present[0]]
-        kept, shares = np.ix_(*[np.argsort(rows)] * 2), choices.divisor[0, :, None]
-        jacobian = conditions.jacobian(conditions.margins())[0]
-        return np.sort(rows), np.linalg.solve((jacobian / shares)[kept], (conditions.stakes[0] / shares)[kept])
-
-    return demand.map(in_block, demand.blocks_of(np.array([market])))[0]
-
-
-def pricing_pressure(demand: Demand, before: Ownership, after: Ownership) -> Array:
-    """The margins on sales diverted to newly owned products, for each sale lost."""
-
-    def in_block(choices: Choices) -> Array:
-        conditions = Conditions(demand, choices, before)
-        gained = (after.matrix(choices.block) - conditions.weights) * conditions.slopes.mT
-        return -(gained @ conditions.margins()[..., None])[..., 0] / diagonal(conditions.slopes)
-
-    return demand.by_row(in_block)

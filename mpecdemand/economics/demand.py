@@ -9,9 +9,10 @@ import numpy as np
 
 from mpecdemand import formulas
 from mpecdemand.common.arrays import Array, Indices
-from mpecdemand.common.errors import InputError, suggestion
+from mpecdemand.common.errors import InputError, listing, suggestion
 from mpecdemand.kernel.blocks import Block, Pairs, blocks_of, make_blocks
 from mpecdemand.kernel.choices import Choices
+from mpecdemand.kernel.factorisation import diagonal
 from mpecdemand.kernel.markets import block_choices
 from mpecdemand.kernel.threads import map_blocks
 from mpecdemand.problem.parameters import read_nests
@@ -30,6 +31,7 @@ class Effect:
     random: Array  # (3, rows, random terms that use it)
     linear_places: list[int]
     random_places: list[int]
+    deflators: Array | None = None  # The prices, if this is their effect and shares are of expenditure.
 
     @classmethod
     def of(cls, problem: Problem, table: Table, variable: str) -> "Effect":
@@ -42,7 +44,8 @@ class Effect:
                 f"Utility does not vary smoothly with '{variable}'. Put it in linear or random as a number."
             )
         linear, random = (formulas.differentiate(own, table, variable) for own in used)
-        return cls(linear, random, places[0], places[1])
+        spent = problem.spec.demand == "expenditure" and name_key(variable) == name_key(problem.spec.price)
+        return cls(linear, random, places[0], places[1], table.numbers(variable) if spent else None)
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,36 @@ class Demand:
     @cached_property
     def shares(self) -> Array:
         return self.by_row(lambda choices: choices.shares)
+
+    @property
+    def quantities(self) -> Array:
+        """Units sold, for each potential consumer or for each unit of the budget."""
+        return self.shares / self.prices if self.problem.spec.demand == "expenditure" else self.shares
+
+    def sales(self, choices: Choices, effect: Effect, marginal: Array) -> tuple[Array, Array]:
+        """A block's quantities, and their slopes (rows) in the effect's column."""
+        slopes = choices.jacobian(marginal)
+        if self.problem.spec.demand != "expenditure":
+            return choices.shares, slopes
+        prices = self.prices[choices.block.rows]
+        if effect.deflators is not None:
+            diagonal(slopes)[:] -= choices.shares / prices
+        return choices.shares / prices, slopes / prices[..., None]
+
+    def absorbed_warning(self, variable: str) -> str | None:
+        """If the absorbed effects hide the mean taste for a column."""
+        problem, tastes = self.problem, self.problem.taste_model
+        if not problem.effects or not problem.table.has(variable) or problem.table.is_categorical(variable):
+            return None
+        modelled = (*problem.linear_columns, *(c for c, sign in zip(tastes.columns, tastes.signs, strict=True) if sign))
+        if not problem.uses(variable) or any(column.variables == {name_key(variable)} for column in modelled):
+            return None
+        values = problem.table.numbers(variable)
+        if np.linalg.norm(problem.effects.absorb(values)) > 1e-8 * np.linalg.norm(values):
+            return None
+        return (
+            f"The mean taste for '{variable}' is inside the absorbed effects of {listing(problem.effects.dimensions)}."
+        )
 
     @property
     def xi(self) -> Array:

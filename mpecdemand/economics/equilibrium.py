@@ -74,6 +74,8 @@ def _step(demand: Demand, game: Game, margins: Array, count: int, choices: Choic
     error = np.abs(residual).max(axis=1, keepdims=True)
     weighted = choices.probabilities * conditions.marginal * choices.block.weights / choices.tiers[0].scale
     sensitivity = np.where(free, weighted.sum(axis=2) / choices.divisor, -1)
+    if demand.price_effect.deflators is not None:
+        sensitivity -= 1 / demand.prices[choices.block.rows]
     # A higher price lowers sales, and with them a rising marginal cost.
     easing = 0.0 if conditions.rising is None else (-conditions.rising * diagonal(conditions.slopes)).clip(0)
     step = -residual / (sensitivity * (conditions.retained + easing))
@@ -82,7 +84,7 @@ def _step(demand: Demand, game: Game, margins: Array, count: int, choices: Choic
     # Should Newton's steps not settle it, most rounds go back to the fixed point.
     if close.any() and (2 * close.sum() > moving.sum() if count < ALTERNATE_AFTER else count % 5 == 0):
         jacobian = conditions.jacobian(own_margins) - residual[..., None] * conditions.slopes
-        jacobian *= (free / choices.divisor)[..., None] * free[:, None]
+        jacobian *= (free / conditions.divisor)[..., None] * free[:, None]
         diagonal(jacobian)[:] += ~free
         step = np.where(close, -solve_once(jacobian, residual), step)
     step /= np.maximum(np.abs(step * sensitivity).max(axis=1, keepdims=True) / LONGEST_STEP, 1)

@@ -1,44 +1,40 @@
-"""The economic outputs of a fit, labelled with the user's own rows, products and markets."""
+"""The outputs of a fit that involve firms: costs, merger screens and counterfactuals."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, warn
-from mpecdemand.economics import bertrand, substitution, welfare
-from mpecdemand.economics.alignment import numbers_on_rows, read_firms
-from mpecdemand.economics.costs import CostCurves
-from mpecdemand.economics.counterfactual import Counterfactual, cost_warning, counterfactual, owners_of
-from mpecdemand.economics.demand import Demand, Effect, market_codes
-from mpecdemand.economics.ownership import Ownership, ProfitWeights
+from mpecdemand.common.options import with_parameters
+from mpecdemand.economics import screens, substitution, welfare
+from mpecdemand.economics.alignment import Aligner
+from mpecdemand.economics.baseline import Baseline
+from mpecdemand.economics.counterfactual import Counterfactual, counterfactual
+from mpecdemand.economics.demand_outputs import DemandOutputs
+from mpecdemand.economics.rules import Rules
+from mpecdemand.economics.scenario import Scenario
 from mpecdemand.tables.table import Source
 
+described = with_parameters(
+    market="The market's label.",
+    firms="The owners: a mapping from old owners to new, a column's name, or a value for each row.",
+    ownership="Weights on other firms' profits: one number, {(firm, other): weight}, or a matrix.",
+    ownership_before="The same at the observed prices. By default the model's conduct and ownership columns.",
+    unit_tax="A tax on each unit: a number, or values by row or by product.",
+    ad_valorem_tax="Likewise a rate. Sellers receive price / (1 + rate).",
+    unit_tax_before="The unit tax at the observed prices. It stays unless `unit_tax` is given.",
+    ad_valorem_tax_before="Likewise the rate.",
+    savings="Cuts in marginal cost, in the units of price.",
+    costs="New marginal costs, by row, by product or by (market, product).",
+    xi="New unobserved qualities, given as `costs` are.",
+    products="For `counterfactual`, a changed table. For `ssnip`, a list of products, or true or false for each row.",
+    fixed_prices="Prices that do not respond: True, a list of products, true or false by row, or their new values.",
+    pairs="A long table of new values by agent and product.",
+    rise="The rise in their prices, as a fraction.",
+)
 
-@dataclass(frozen=True)
-class MarketConsumers:
-    """One market's simulated consumers (columns) and products (rows). Utilities leave out the logit error."""
 
-    weights: pd.Series
-    utilities: pd.DataFrame
-    marginal_utilities: pd.DataFrame
-    probabilities: pd.DataFrame
-
-
-class Outputs(ABC):
-    """`firms` is a column's name, a value for each row, or a mapping from old owners to new ones.
-
-    `ownership` maps (firm, other firm) to the weight that the first puts on the second's profit, or is one weight
-    on every rival. It takes the place of the model's own conduct and ownership columns.
-    """
-
-    @property
-    @abstractmethod
-    def demand(self) -> Demand: ...
-
+class Outputs(DemandOutputs):
     @property
     def shares(self) -> pd.Series:
         """The shares that the fitted model predicts."""
@@ -60,46 +56,30 @@ class Outputs(ABC):
         demand, supply = self.demand, self.demand.problem.supply
         if supply is None:
             raise InputError("This fit has no supply side. Give the problem supply, and estimate it with mpec.")
-        index = supply.index(bertrand.implied_costs(demand, self._ownership(None, None)))
+        index = supply.index(Baseline.of(demand, Rules.of(demand)).costs)
         return self._by_row(supply.effects.absorb(index) - supply.absorbed_x @ demand.gamma, "omega")
 
-    def elasticities(self, market: object, variable: str | None = None) -> pd.DataFrame:
-        """The elasticity of each row's share in each column's price, or in another characteristic."""
-        return self._matrix(market, variable, 1)
-
-    def diversion_ratios(self, market: object, variable: str | None = None) -> pd.DataFrame:
-        """The fraction of the column's lost sales that goes to the row. The diagonal holds the outside good's."""
-        return self._matrix(market, variable, 2)
-
-    def own_elasticities(self, variable: str | None = None) -> pd.Series:
-        return self._by_row(substitution.own_elasticities(self.demand, self._variable(variable)), "own_elasticity")
-
-    def substitution(self, markets: list[object] | None = None, variable: str | None = None) -> pd.DataFrame:
-        """Elasticities and diversion ratios in long form, with one row for each pair of products in a market."""
-        return substitution.long_table(self.demand, self._variable(variable), markets)
-
-    def consumers(self, market: object, variable: str | None = None) -> MarketConsumers:
-        """The pieces of one market's demand, for building it into another model. Marginal utilities are of price."""
-        demand, codes = self.demand, market_codes(self.demand.table, [market])
-        (choices,) = demand.map(lambda choices: choices, demand.blocks_of(codes))
-        rows, count = choices.block.rows[0, choices.block.present[0]], demand.problem.population.counts[codes[0]]
-        marginal = demand.marginal(choices, Effect.of(demand.problem, demand.table, self._variable(variable)))
-        arrays = np.broadcast_arrays(choices.utilities(), marginal, choices.probabilities)
-        labels = substitution.product_labels(demand)[np.sort(rows)]
-        frames = (pd.DataFrame(array[0, np.argsort(rows), :count], labels) for array in arrays)
-        return MarketConsumers(pd.Series(choices.block.weights[0, 0, :count]), *frames)
-
-    def costs(self, firms: Any = None, ownership: ProfitWeights | None = None) -> pd.Series:
+    @described
+    def costs(
+        self, firms: Any = None, ownership: Any = None, *, unit_tax: Any = None, ad_valorem_tax: Any = None
+    ) -> pd.Series:
         """The marginal costs at which the observed prices are a Bertrand equilibrium."""
-        return self._by_row(self._costs(firms, ownership), "costs")
+        return self._by_row(self._baseline(firms, ownership, unit_tax, ad_valorem_tax).costs, "costs")
 
-    def markups(self, firms: Any = None, ownership: ProfitWeights | None = None) -> pd.Series:
-        """(price - cost) / price."""
-        return self._by_row(1 - self._costs(firms, ownership) / self.demand.prices, "markups")
+    @described
+    def markups(
+        self, firms: Any = None, ownership: Any = None, *, unit_tax: Any = None, ad_valorem_tax: Any = None
+    ) -> pd.Series:
+        """(price - cost - taxes) / price."""
+        margins = self._baseline(firms, ownership, unit_tax, ad_valorem_tax).margins
+        return self._by_row(margins / self.demand.prices, "markups")
 
-    def profits(self, firms: Any = None, ownership: ProfitWeights | None = None) -> pd.Series:
-        """(price - cost) * share: profit for each potential consumer."""
-        return self._by_row((self.demand.prices - self._costs(firms, ownership)) * self.demand.shares, "profits")
+    @described
+    def profits(
+        self, firms: Any = None, ownership: Any = None, *, unit_tax: Any = None, ad_valorem_tax: Any = None
+    ) -> pd.Series:
+        """(price - cost - taxes) * sales, for each potential consumer."""
+        return self._by_row(self._baseline(firms, ownership, unit_tax, ad_valorem_tax).profits, "profits")
 
     def consumer_surplus(self) -> pd.Series:
         """Expected surplus for each potential consumer, in the units of price."""
@@ -109,45 +89,76 @@ class Outputs(ABC):
         return self._by_market(surplus, "consumer_surplus")
 
     def positive_price_fraction(self) -> pd.Series:
-        """The weight of each market's simulated consumers whose price coefficient is not negative."""
-        return self._by_market(welfare.upward_sloping(self.demand), "positive_price_fraction")
+        """The fraction of each market's consumers whose price coefficient is not negative."""
+        return self._by_market(welfare.positive_fraction(self.demand), "positive_price_fraction")
 
+    @described
     def hhi(self, firms: Any = None) -> pd.Series:
-        return self._by_market(welfare.concentration(self.demand, self._ownership(firms, None).firms), "hhi")
+        """The Herfindahl-Hirschman index of inside shares, by market."""
+        return self._by_market(welfare.concentration(self.demand, Rules.of(self.demand, firms).ownership.firms), "hhi")
 
-    def pass_through(self, market: object, firms: Any = None, ownership: ProfitWeights | None = None) -> pd.DataFrame:
+    @described
+    def pass_through(
+        self,
+        market: object,
+        firms: Any = None,
+        ownership: Any = None,
+        *,
+        unit_tax: Any = None,
+        ad_valorem_tax: Any = None,
+    ) -> pd.DataFrame:
         """The change in each row's equilibrium price for a unit change in each column's cost."""
-        (code,) = market_codes(self.demand.table, [market])
-        demand, owners, supply, rising = (
-            self.demand,
-            self._ownership(firms, ownership),
-            self.demand.problem.supply,
-            None,
+        codes = self._market(market)
+        baseline = _warned(
+            Baseline.of(self.demand, Rules.of(self.demand, firms, ownership, unit_tax, ad_valorem_tax), codes)
         )
-        if supply is not None and supply.sales_places:
-            curves = CostCurves.of(supply, demand.gamma, demand.table, demand.problem.sizes, 0 * demand.shares)
-            rising = curves.through(bertrand.implied_costs(demand, owners), demand.shares).at(demand.shares)[1]
-        rows, matrix = bertrand.pass_through(demand, owners, code, rising)
-        return substitution.square(self.demand, rows, matrix)
+        return substitution.square(self.demand, *screens.pass_through(baseline, codes[0]))
 
+    @described
     def upward_pricing_pressure(
         self,
         firms: Any = None,
         *,
-        ownership: ProfitWeights | None = None,
-        ownership_before: ProfitWeights | None = None,
+        ownership: Any = None,
+        ownership_before: Any = None,
         savings: Any = 0.0,
+        unit_tax: Any = None,
+        ad_valorem_tax: Any = None,
     ) -> pd.Series:
         """Diversion to newly owned products times their margins, less cost `savings`. Divide by price for GUPPI."""
-        before, after = (
-            self._ownership(None, ownership_before),
-            self._ownership(firms, ownership_before if ownership is None else ownership),
-        )
-        pressure = bertrand.pricing_pressure(self.demand, before, after)
-        return self._by_row(
-            pressure - numbers_on_rows(savings, self.demand.table, "savings"), "upward_pricing_pressure"
-        )
+        scenario = self._merger(firms, ownership, ownership_before, unit_tax, ad_valorem_tax)
+        saved = pd.Series(scenario.change.rows.numbers(savings, "savings")).fillna(0).to_numpy()
+        return self._by_row(screens.pricing_pressure(scenario) - saved, "upward_pricing_pressure")
 
+    @described
+    def required_savings(
+        self,
+        firms: Any = None,
+        *,
+        ownership: Any = None,
+        ownership_before: Any = None,
+        unit_tax: Any = None,
+        ad_valorem_tax: Any = None,
+    ) -> pd.Series:
+        """The fraction of each marginal cost to be saved for a merger to leave every price as it is."""
+        scenario = self._merger(firms, ownership, ownership_before, unit_tax, ad_valorem_tax)
+        return self._by_row(screens.required_savings(scenario), "required_savings")
+
+    @described
+    def ssnip(
+        self,
+        products: Any,
+        rise: float = 0.05,
+        *,
+        ownership: Any = None,
+        unit_tax: Any = None,
+        ad_valorem_tax: Any = None,
+    ) -> pd.DataFrame:
+        """The hypothetical monopolist test, by market: those products' prices rise, and the others stay."""
+        candidate = Aligner(self.demand.table, self.demand.problem.spec.product).marked(products, "products")
+        return screens.ssnip(self._baseline(None, ownership, unit_tax, ad_valorem_tax), candidate, rise)
+
+    @described
     def counterfactual(
         self,
         firms: Any = None,
@@ -155,38 +166,34 @@ class Outputs(ABC):
         products: Source | None = None,
         fixed_prices: Any = None,
         *,
-        ownership: ProfitWeights | None = None,
-        ownership_before: ProfitWeights | None = None,
-        unit_tax: Any = 0.0,
-        ad_valorem_tax: Any = 0.0,
+        xi: Any = None,
         pairs: Source | None = None,
+        ownership: Any = None,
+        unit_tax: Any = None,
+        ad_valorem_tax: Any = None,
+        ownership_before: Any = None,
+        unit_tax_before: Any = None,
+        ad_valorem_tax_before: Any = None,
     ) -> Counterfactual:
-        """The Bertrand equilibrium after a change. docs/counterfactuals.md describes each argument."""
-        weights, taxes = (ownership_before, ownership), (unit_tax, ad_valorem_tax)
-        return counterfactual(self.demand, firms, costs, products, fixed_prices, weights, taxes, pairs)
-
-    def _variable(self, variable: str | None) -> str:
-        return variable or self.demand.problem.spec.price
-
-    def _matrix(self, market: object, variable: str | None, which: int) -> pd.DataFrame:
-        codes = market_codes(self.demand.table, [market])
-        (piece,) = substitution.substitution(self.demand, self._variable(variable), codes)
-        return substitution.square(self.demand, piece[0], np.asarray(piece[which]))
-
-    def _ownership(self, firms: Any, weights: ProfitWeights | None) -> Ownership:
-        demand = self.demand
-        return owners_of(
-            demand, None if firms is None else read_firms(firms, demand.table, demand.problem.spec.firm), weights
+        """The Bertrand equilibrium after a change. What is not given stays as it was."""
+        after, before = (
+            (ownership, unit_tax, ad_valorem_tax),
+            (ownership_before, unit_tax_before, ad_valorem_tax_before),
         )
+        return counterfactual(Scenario(self.demand, firms, costs, products, fixed_prices, xi, pairs, *after, *before))
 
-    def _costs(self, firms: Any, weights: ProfitWeights | None) -> Array:
-        costs = bertrand.implied_costs(self.demand, self._ownership(firms, weights))
-        for note in filter(None, (cost_warning(self.demand.table, costs), welfare.slope_warning(self.demand))):
-            warn(note)
-        return costs
+    def _baseline(self, *rules: Any) -> Baseline:
+        return _warned(Baseline.of(self.demand, Rules.of(self.demand, *rules)))
 
-    def _by_row(self, values: Array, name: str) -> pd.Series:
-        return self.demand.table.series(values, name)
+    def _merger(self, firms: Any, ownership: Any, before: Any, unit_tax: Any, rate: Any) -> Scenario:
+        """Taxes are those that stand both before and after."""
+        standing = {"ownership_before": before, "unit_tax_before": unit_tax, "ad_valorem_tax_before": rate}
+        scenario = Scenario(self.demand, firms, ownership=ownership, **standing)
+        _warned(scenario.baseline)
+        return scenario
 
-    def _by_market(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, self.demand.table.markets.levels, name=name)
+
+def _warned(baseline: Baseline) -> Baseline:
+    for note in baseline.cautions():
+        warn(note)
+    return baseline

@@ -28,18 +28,20 @@ class Ownership:
     stakes: Stakes | None = None
 
     @classmethod
-    def of(cls, firms: Labels, weights: ProfitWeights | None, ignore_absent: bool = False) -> "Ownership":
+    def of(cls, firms: Labels, weights: ProfitWeights | None, earlier: Labels) -> "Ownership":
+        """`weights` may also name the `earlier` firms, which have since merged or are in other markets."""
         if not isinstance(weights, Mapping | pd.Series | None):
             if not (isinstance(weights, Real) and 0 <= float(weights) <= 1):
-                raise InputError(f"ownership must be a mapping, or one weight on rivals in [0, 1], not {weights!r}.")
+                raise InputError(
+                    f"ownership must be one weight on rivals in [0, 1], a mapping or a matrix, not {weights!r}."
+                )
             return cls(firms, [], float(weights))
         entries = []
         for pair, weight in () if weights is None else weights.items():
             if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(weight, Real) and float(weight) >= 0):
                 raise InputError("ownership maps (firm, other firm) to a weight of zero or more on the other's profit.")
             codes = [int(firms.find([label])[0]) for label in pair]
-            if min(codes) < 0 and not ignore_absent:
-                absent = pair[codes.index(-1)]
+            for absent in (own for own, code in zip(pair, codes, strict=True) if code < 0 > earlier.find([own])[0]):
                 raise InputError(
                     f"ownership names firm {absent}, which has no products. {suggestion(absent, firms.levels)}"
                 )
@@ -48,15 +50,11 @@ class Ownership:
         return cls(firms, entries)
 
     @classmethod
-    def in_model(
-        cls, problem: Problem, conduct: float, firms: Labels | None = None, places: Indices | None = None
-    ) -> "Ownership":
-        """The problem's own, perhaps with other `firms`, or on a changed table whose rows came from `places`."""
+    def in_model(cls, problem: Problem, conduct: float, firms: Labels | None = None) -> "Ownership":
+        """The problem's own, perhaps with other `firms`."""
         stakes = problem.stakes
         if firms is None and stakes is not None and not problem.table.has(problem.spec.firm):
             firms = Labels(stakes.firms, pd.RangeIndex(stakes.firms.max() + 1))
-        if stakes is not None and places is not None:
-            stakes = stakes.following(places)
         return cls(problem.table.labels(problem.spec.firm) if firms is None else firms, [], conduct, stakes)
 
     def matrix(self, block: Block) -> Array:

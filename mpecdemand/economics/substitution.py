@@ -8,7 +8,7 @@ import pandas as pd
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.limits import require_memory
 from mpecdemand.economics.demand import Demand, Effect, market_codes
-from mpecdemand.kernel.choices import Choices
+from mpecdemand.kernel.choices import NEVER_CHOSEN, Choices
 from mpecdemand.kernel.factorisation import diagonal
 
 
@@ -26,7 +26,8 @@ def own_slopes(choices: Choices, marginal: Array) -> Array:
 
 
 def own_log_slopes(demand: Demand, effect: Effect) -> Array:
-    return demand.by_row(lambda choices: own_slopes(choices, demand.marginal(choices, effect)) / choices.divisor)
+    slopes = demand.by_row(lambda choices: own_slopes(choices, demand.marginal(choices, effect)) / choices.divisor)
+    return slopes if effect.deflators is None else slopes - 1 / effect.deflators
 
 
 def own_elasticities(demand: Demand, variable: str) -> Array:
@@ -38,17 +39,41 @@ def substitution(demand: Demand, variable: str, markets: Indices) -> Iterator[tu
     effect, values = Effect.of(demand.problem, demand.table, variable), demand.table.numbers(variable)
 
     def in_block(choices: Choices) -> tuple[Array, Array]:
-        slopes = choices.jacobian(demand.marginal(choices, effect))
+        sales, slopes = demand.sales(choices, effect, demand.marginal(choices, effect))
         own = diagonal(slopes)[:, None]
         diversion = -slopes / own
         diagonal(diversion)[:] = slopes.sum(axis=1) / own[:, 0]
-        return slopes * values[choices.block.rows][:, None] / choices.divisor[..., None], diversion
+        return slopes * values[choices.block.rows][:, None] / (sales + choices.block.absent)[..., None], diversion
 
     for block in demand.blocks_of(markets):
         ((elasticities, diversion),) = demand.map(in_block, [block])
         for t, present in enumerate(block.present):
             order = np.argsort(block.rows[t, present])
             yield block.rows[t, order], elasticities[t][np.ix_(order, order)], diversion[t][np.ix_(order, order)]
+
+
+def market_elasticities(demand: Demand) -> Array:
+    def in_block(choices: Choices) -> Array:
+        sales, slopes = demand.sales(choices, demand.price_effect, demand.marginal(choices, demand.price_effect))
+        return (slopes @ choices.block.gather(demand.prices)[..., None]).sum(axis=(1, 2)) / sales.sum(axis=1)
+
+    return demand.by_market(in_block)
+
+
+def removal_diversion(demand: Demand, market: Indices) -> tuple[Indices, Array]:
+    """The market's rows, and where each product's (column) sales go without it."""
+    (choices,) = demand.map(lambda choices: choices, demand.blocks_of(market))
+    rows, places = choices.block.rows[0, choices.block.present[0]], np.arange(choices.delta.shape[1])
+    units = (demand.shares / demand.quantities)[rows]
+    with np.errstate(all="ignore"):
+        gains = [
+            (choices.moved(choices.delta + NEVER_CHOSEN * (places == j)).shares - choices.shares)[0, : len(rows)]
+            / units
+            for j in range(len(rows))
+        ]
+    diversion = np.transpose(gains) / -np.diag(gains)
+    np.fill_diagonal(diversion, -diversion.sum(axis=0))
+    return np.sort(rows), diversion[np.ix_(*[np.argsort(rows)] * 2)]
 
 
 def square(demand: Demand, rows: Indices, matrix: Array) -> pd.DataFrame:

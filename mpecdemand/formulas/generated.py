@@ -3,8 +3,8 @@
 import ast
 import itertools
 from collections import Counter
-from collections.abc import Callable
-from functools import cached_property, partial, reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from mpecdemand.formulas.derivatives import Curve
 from mpecdemand.formulas.terms import Column, Functions
 from mpecdemand.tables.table import Table
 
-GROUPS = ("others", "same_firm", "rivals")
+IN_MARKET = ("others", "same_firm", "rivals")
+GROUPS = (*IN_MARKET, *(f"{group}_in_{level}" for level in ("nest", "subnest") for group in IN_MARKET))
 DIFFERENTIATION = ("local", "quadratic")
 MOST_MONOMIALS = 2000
 
@@ -26,13 +27,9 @@ PairSum = Callable[..., Array]
 class Generators:
     """No sum here forms the matrix of pairs, so memory is linear in the number of products."""
 
-    def __init__(self, table: Table, firm: str) -> None:
-        self.table, self.firm = table, firm
+    def __init__(self, table: Table, firm: str, nests: Sequence[str] = ()) -> None:
+        self.table, self.firm, self.nests = table, firm, nests
         self._monomials: set[str] = set()
-
-    @cached_property
-    def _firms(self) -> Indices:
-        return self.table.labels(self.firm).within(self.table.markets.codes)
 
     @property
     def functions(self) -> Functions:
@@ -58,7 +55,7 @@ class Generators:
             arguments += (
                 itertools.product(tree.args, repeat=2) if name == "local" else itertools.combinations(tree.args, 2)
             )
-        groups = GROUPS[1:] if self.table.has(self.firm) else GROUPS[:1]
+        groups = IN_MARKET[1:] if self.table.has(self.firm) else IN_MARKET[:1]
         return [_call(f"{name}_{group}", *each) for group in groups for each in arguments]
 
     def _polynomial(self, variables: list[ast.expr], degree: int) -> list[ast.expr]:
@@ -75,15 +72,21 @@ class Generators:
 
     def _over(self, pair_sum: PairSum, group: str, *columns: Curve) -> Curve:
         values = [np.broadcast_to(column.value, len(self.table)) for column in columns]
-        if group == "same_firm":
-            return Curve(pair_sum(self._firms, *values))
-        everyone = pair_sum(self.table.markets.codes, *values)
-        if group == "others":
-            return Curve(everyone)
+        (who, _, level), codes = group.partition("_in_"), self.table.markets.codes
+        if (depth := ["", "nest", "subnest"].index(level)) > len(self.nests):
+            raise InputError(
+                f"{group}() needs the problem to have {'nests' if depth == 1 else 'two levels of nests'}. Give nest."
+            )
+        for name in self.nests[:depth]:
+            codes = self.table.labels(name).within(codes)
+        if who == "others":
+            return Curve(pair_sum(codes, *values))
+        firms = self.table.labels(self.firm).within(codes)
+        if who == "same_firm":
+            return Curve(pair_sum(firms, *values))
         # A monopolist has no rivals, whatever rounding leaves of the difference.
-        codes = self.table.markets.codes
-        has_rivals = np.bincount(codes)[codes] > np.bincount(self._firms)[self._firms]
-        return Curve((everyone - pair_sum(self._firms, *values)) * has_rivals)
+        has_rivals = np.bincount(codes)[codes] > np.bincount(firms)[firms]
+        return Curve((pair_sum(codes, *values) - pair_sum(firms, *values)) * has_rivals)
 
     def _local_sum(self, groups: Indices, x: Array, y: Array | None = None) -> Array:
         """How many products lie within one standard deviation of differences in x, or their summed difference in y."""

@@ -24,10 +24,10 @@ def in_small_blocks(blocks: list[Block], n_parameters: int) -> list[Block]:
     return pieces
 
 
-def together(block: Block) -> Array:
+def together(block: Block, level: int = 0) -> Array:
     """Which pairs of products share a nest."""
     assert block.nests is not None
-    return (block.nests.codes[0, :, :, None] == block.nests.codes[0, :, None]).astype(float)
+    return (block.nests.codes[level, :, :, None] == block.nests.codes[level, :, None]).astype(float)
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,11 @@ class Trace:
     def taste(self, p: int) -> Traced:
         return self.pick(np.full((1, 1, 1), self._n_beta + p))
 
+    def scale(self, block: Block, level: int = 0) -> Traced:
+        assert block.nests is not None
+        index = block.nests.rho_index[level, ..., None]
+        return 1.0 - self.pick(np.where(index < 0, -1, self._n_beta + self.tastes.n_tastes + index))
+
     def coefficients(self, block: Block) -> Traced:
         places, signs = np.full((1, len(self.tastes.signs), block.variables.shape[1]), -1), self.tastes.signs[:, None]
         places[0, self.tastes.characteristic, self.tastes.variable] = self._n_beta + np.arange(self.tastes.n_tastes)
@@ -78,8 +83,7 @@ class Trace:
         if block.barriers is not None:
             value = value + block.barriers
         if block.nests is not None:
-            index = block.nests.rho_index[0, ..., None]
-            scale = 1.0 - self.pick(np.where(index < 0, -1, self._n_beta + self.tastes.n_tastes + index))
+            scale = self.scale(block)
             scaled = value / scale
             largest = Nest(block.nests.codes[0], scale.value, np.ones(1)).reduce(scaled.value, np.maximum)
             exponentials = (scaled - largest).exp()

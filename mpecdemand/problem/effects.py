@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.common.arrays import Array
+from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError
 from mpecdemand.tables.table import Labels
 
@@ -27,7 +27,8 @@ class Effects:
         """The effects that are not redundant. It is exact for two dimensions, and for more that nest or connect."""
         by_size = sorted(self.dimensions.values(), key=lambda labels: -len(labels.levels))
         return sum(
-            len(labels.levels) - max((_groups(labels, earlier) for earlier in by_size[:k]), default=0)
+            len(labels.levels)
+            - max((int(self.groups(labels, earlier).max()) + 1 for earlier in by_size[:k]), default=0)
             for k, labels in enumerate(by_size)
         )
 
@@ -45,6 +46,15 @@ class Effects:
         return pyhdfe.create(
             ids, drop_singletons=False, compute_degrees=False, residualize_method=method, options=options
         )
+
+    @staticmethod
+    def groups(first: Labels, second: Labels) -> Indices:
+        """The connected group of each of `first`'s levels, and then of `second`'s."""
+        from scipy.sparse import coo_array, csgraph
+
+        size = len(first.levels) + len(second.levels)
+        links = coo_array((np.ones(len(first.codes)), (first.codes, len(first.levels) + second.codes)), (size, size))
+        return csgraph.connected_components(links, directed=False)[1]
 
     def absorb(self, values: Array, in_place: bool = False) -> Array:
         """The residuals of a vector or of each column on the effects."""
@@ -64,12 +74,3 @@ class Effects:
                     "Absorb fewer, and enter the smallest as C(column) in linear."
                 ) from None
         return result
-
-
-def _groups(first: Labels, second: Labels) -> int:
-    """How many separate groups two sets of effects form. Each has one effect too many."""
-    from scipy.sparse import coo_array, csgraph
-
-    size = len(first.levels) + len(second.levels)
-    links = coo_array((np.ones(len(first.codes)), (first.codes, len(first.levels) + second.codes)), (size, size))
-    return int(csgraph.connected_components(links, directed=False)[0])

@@ -11,6 +11,7 @@ from mpecdemand.common.errors import InputError, listing, warn
 from mpecdemand.formulas.generated import Generators
 from mpecdemand.formulas.terms import Column
 from mpecdemand.problem.effects import Effects
+from mpecdemand.problem.spec import Specification
 from mpecdemand.regression.rank import DEPENDENT, dependent_columns, lengths, orthonormalise, triangle
 from mpecdemand.tables.cells import name_key
 from mpecdemand.tables.table import Table
@@ -57,7 +58,7 @@ def excluded_columns(table: Table, role: Role, generators: Generators) -> list[C
 
 def build_instruments(
     table: Table,
-    firm: str,
+    spec: Specification,
     role: Role,
     effects: Effects,
     included: list[Column],
@@ -65,7 +66,7 @@ def build_instruments(
     endogenous: set[str],
 ) -> Instruments:
     """`optional` columns, like generated ones, are dropped if they add nothing."""
-    generators = Generators(table, firm)
+    generators = Generators(table, spec.firm, spec.nest)
     taken = {column.name for column in included}
     listed = {column.name: column for column in (*excluded_columns(table, role, generators), *optional)}
     columns = [*included, *(column for name, column in listed.items() if name not in taken)]

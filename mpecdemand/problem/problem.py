@@ -1,9 +1,11 @@
 """`Problem`: the data and the demand model, checked once and shared by every estimator."""
 
 import copy
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -90,6 +92,7 @@ class Problem:
         surveys: Mapping[str, Mapping[str, Any]] | None = None,
         pairs: Source | None = None,
         agent: str = "agent_ids",
+        demand: str = "unit",
     ) -> None:
         self.spec = spec = Specification.of(locals())
         self.table = table = Table.load(products, "products", market, spec.identifiers)
@@ -98,6 +101,9 @@ class Problem:
             raise InputError(f"pairs needs an agents table, whose column '{agent}' names each market's agents.")
         long = None if pairs is None else Table.load(pairs, "pairs", market, [agent, product])
         self.pair_table = None if self.agent_table is None else PairTable(table, self.agent_table, long, spec)
+        sources = {"Products": products, "Agents": agents, "Pairs": pairs}
+        sources |= {f"Survey {name}": survey.get("data") for name, survey in (surveys or {}).items()}
+        self.files = {role: Path(own).name for role, own in sources.items() if isinstance(own, str | os.PathLike)}
         self.notes: list[str] = []
         self._check_columns()
         self.shares, self.sizes = read_shares(table, spec)
@@ -144,7 +150,9 @@ class Problem:
         arguments = {"products": self.products, "agents": self.agents, "pairs": self.pairs, **asdict(self.spec)}
         for unknown in changes.keys() - arguments.keys():
             raise InputError(f"Problem has no argument '{unknown}'. {suggestion(unknown, arguments)}")
-        return Problem(**(arguments | changes))
+        other = Problem(**(arguments | changes))
+        other.files |= {role: name for role, name in self.files.items() if role.lower() not in changes}
+        return other
 
     def with_rule(self, rule: Rule) -> "Problem":
         """The same problem under another integration rule, without reading the tables again."""
@@ -240,12 +248,12 @@ class Problem:
         optional = [column for column in self._lognormal_columns if self.is_exogenous(column)]
         with block_threads():
             role, endogenous = Role("instruments", self.spec.instruments, PREFIX), self._endogenous_keys
-            return build_instruments(self.table, self.spec.firm, role, self.effects, included, optional, endogenous)
+            return build_instruments(self.table, self.spec, role, self.effects, included, optional, endogenous)
 
     def excluded_instruments(self) -> Array:
         """Their values before any effects are absorbed."""
         columns = self.instruments.columns[self.instruments.n_included :]
-        return formulas.evaluate(columns, self.table, Generators(self.table, self.spec.firm).functions)
+        return formulas.evaluate(columns, self.table, Generators(self.table, self.spec.firm, self.spec.nest).functions)
 
     def uses(self, name: str) -> bool:
         """Whether utility depends on a column."""

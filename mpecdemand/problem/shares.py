@@ -24,10 +24,16 @@ def read_shares(table: Table, spec: Specification) -> tuple[Array, Array | None]
     table.refuse(shares < 0, f"Column '{column}' is negative", "Correct it: sales cannot be below zero.")
     if spec.quantity is not None and sizes is not None:
         shares = shares / sizes
+    if spec.demand == "expenditure":
+        prices = table.numbers(spec.price)
+        table.refuse(prices <= 0, f"Column '{spec.price}' is not positive", "Expenditure shares need positive prices.")
+        shares = shares if spec.quantity is None else shares * prices
     totals = np.bincount(markets.codes, shares)
     if (full := totals >= 1 - 1e-12).any():
         first = int(np.argmax(full))
         remedy = "Shares are of all potential buyers: use a larger market size, so that the outside good has a share."
+        if spec.demand == "expenditure":
+            remedy = "size is the market's whole budget, which must exceed the sum of price times quantity."
         if spec.quantity is None and shares.max() > 1:
             remedy = f"If '{column}' is in percent, divide it by 100; if it holds sales, use quantity and size."
         raise InputError(

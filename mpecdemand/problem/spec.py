@@ -55,6 +55,7 @@ class Specification:
     timing: dict[str, Any] | None
     surveys: dict[str, dict[str, Any]]
     agent: str
+    demand: str
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Specification":
@@ -83,6 +84,7 @@ class Specification:
         require_choice("covariance", values["covariance"], ("diagonal", "full"))
         require_choice("agent_weights", values["agent_weights"], ("probability", "relative", "importance"))
         require_choice("rho", values["rho"], ("common", "per_nest"))
+        require_choice("demand", values["demand"], ("unit", "expenditure"))
         require_choice("supply_form", values["supply_form"], ("linear", "log"))
         values["surveys"] = plain_surveys(values["surveys"], values["market"])
         values["conduct"] = _conduct(values["conduct"])

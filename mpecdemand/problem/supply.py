@@ -42,6 +42,8 @@ class Supply:
         self.x = formulas.evaluate(self.columns, table)
         self.absorbed_x = self.effects.absorb(self.x)
         require_independent("supply", [column.name for column in self.columns], self.x, self.absorbed_x, self.effects)
+        if self.sales_places and spec.demand == "expenditure":
+            raise InputError("Costs that depend on sales need demand='unit'. Remove the term from supply.")
         units = (1.0 if self.is_log else root_mean_square(prices[:, None])) / root_mean_square(self.x)
         self.parameters = [
             *(Parameter("gamma", (c.name,), float(unit)) for c, unit in zip(self.columns, units, strict=True)),
@@ -61,10 +63,10 @@ class Supply:
     def instruments(self) -> Instruments:
         included = [column for column in self.columns if not column.variables & self.endogenous]
         role = Role("supply_instruments", self.spec.supply_instruments, "supply_instruments")
-        return build_instruments(self.table, self.spec.firm, role, self.effects, included, [], self.endogenous)
+        return build_instruments(self.table, self.spec, role, self.effects, included, [], self.endogenous)
 
     @cached_property
     def covariance_instruments(self) -> Instruments:
         given = self.spec.covariance_instruments
         role = Role("covariance_instruments", given, "covariance_instruments")
-        return build_instruments(self.table, self.spec.firm, role, Effects({}), [], [], self.endogenous)
+        return build_instruments(self.table, self.spec, role, Effects({}), [], [], self.endogenous)

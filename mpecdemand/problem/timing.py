@@ -75,7 +75,7 @@ class Timing:
 
     def _moments(self, side: str, kind: str) -> TimingMoments:
         table, name, n = self.table, f"{side}_{kind}", len(self.table)
-        generators = Generators(table, self.spec.firm)
+        generators = Generators(table, self.spec.firm, self.spec.nest)
         columns = formulas.columns_of(self._given[name], table, name, intercept=False, expand=generators.expand)
         for column in columns:
             if used := {key for factor in column.factors for key in _unlagged(factor)} & self._endogenous:

@@ -11,10 +11,11 @@ import pandas as pd
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, require_choice, suggestion
+from mpecdemand.economics.demand import market_codes
 from mpecdemand.kernel.tastes import Tastes
 from mpecdemand.results.results import Results
 
-BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#8a8a8a"
+BLUE, ORANGE, GREY, RED = "#1f5fa8", "#d9730d", "#8a8a8a", "#e0001b"
 MOST_LABELS, MOST_POINTS, TASTE_DRAWS = 40, 4000, 40_000
 
 
@@ -99,20 +100,58 @@ def _tastes(fit: Results, market: object) -> Any:
 
 
 def _elasticities(fit: Results, market: object) -> Any:
-    market = fit.problem.table.markets.levels[-1] if market is None else market
-    matrix = fit.elasticities(market)
-    figure, (panel,) = _panels(1, height=6.0)
-    own = np.eye(len(matrix), dtype=bool)
-    # Own elasticities dwarf the others, so each kind has its own scale.
-    for mask, colours, label in ((own, "Blues", "cross"), (~own, "Oranges_r", "own")):
-        if not mask.all():
-            image = panel.imshow(np.ma.masked_array(matrix.to_numpy(), mask), cmap=colours, interpolation="nearest")
-            figure.colorbar(image, ax=panel, shrink=0.6, label=f"{label} elasticity")
-    _label_axis(panel.xaxis, matrix.columns, rotation=90)
-    _label_axis(panel.yaxis, matrix.index)
-    panel.set(xlabel="whose price", ylabel="whose share", title=f"Price elasticities in market {_text(market)}")
+    """Products are grouped by nest or by firm. Cross elasticities span decades, so their scale is logarithmic."""
+    from matplotlib.colors import LogNorm
+
+    table, spec = fit.problem.table, fit.problem.spec
+    market = table.markets.levels[-1] if market is None else market
+    matrix, (code,) = fit.elasticities(market), market_codes(table, [market])
+    by = next((name for name in (*spec.nest[:1], spec.firm) if table.has(name)), None)
+    groups = None if by is None else table.labels(by).values[table.starts[code] : table.starts[code + 1]]
+    order = np.arange(len(matrix)) if groups is None else np.argsort(groups, kind="stable")
+    values, own = matrix.to_numpy()[np.ix_(order, order)], np.eye(len(matrix), dtype=bool)
+    figure, (panel,) = _panels(1, height=6.4)
+    wrong, positive = np.where(own, values > 0, values < 0), ~own & (values > 0)
+    if positive.any():
+        low, high = np.quantile(values[positive], [0.02, 1])
+        scale = LogNorm(min(low, high / 2), high)
+        image = panel.imshow(np.ma.masked_array(values, ~positive), cmap="Blues", norm=scale, interpolation="nearest")
+        figure.colorbar(image, ax=panel, shrink=0.6, label="cross elasticity", extend="min")
+    if (own & ~wrong).any():
+        image = panel.imshow(
+            np.ma.masked_array(values, ~own | wrong), cmap=_palette("#7a3b00", "#f6b26b"), interpolation="nearest"
+        )
+        figure.colorbar(image, ax=panel, shrink=0.6, label="own elasticity")
+    panel.imshow(np.ma.masked_array(values, ~wrong), cmap=_palette(RED, RED), interpolation="nearest")
+    for axis, style in ((panel.xaxis, {"rotation": 90}), (panel.yaxis, {})):
+        _label_axis(axis, matrix.index[order], **style)
+    if groups is not None:
+        edges = np.flatnonzero(np.append(True, groups[order][1:] != groups[order][:-1]))
+        sizes = np.diff(np.append(edges, len(order)))
+        for edge in edges[1:]:
+            panel.axhline(edge - 0.5, color="black", linewidth=0.3)
+            panel.axvline(edge - 0.5, color="black", linewidth=0.3)
+        if len(order) > MOST_LABELS:
+            wide = sizes * 60 >= len(order)
+            for axis, style in ((panel.xaxis, {"rotation": 90}), (panel.yaxis, {})):
+                axis.set_ticks(
+                    (edges + (sizes - 1) / 2)[wide], map(_text, groups[order][edges[wide]]), fontsize=7, **style
+                )
+    grouped = f", by {_text(by)}" if by else ""
+    signs = f"\nRed: {wrong.sum():,} with the wrong sign" if wrong.any() else ""
+    panel.set(
+        xlabel=f"whose price{grouped}",
+        ylabel="whose sales",
+        title=f"Price elasticities in market {_text(market)}{signs}",
+    )
     figure.set_figwidth(8.5)
     return figure
+
+
+def _palette(*colours: str) -> Any:
+    from matplotlib.colors import LinearSegmentedColormap
+
+    return LinearSegmentedColormap.from_list("", colours)
 
 
 def _progress(fit: Results, market: object) -> Any:

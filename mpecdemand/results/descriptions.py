@@ -11,6 +11,8 @@ from mpecdemand.surveys.survey import Survey
 def describe_model(problem: Problem) -> dict[str, str]:
     """Summary lines that depend on the problem alone."""
     details, counts = {}, problem.population.counts
+    if problem.spec.demand == "expenditure":
+        details["Demand"] = "constant expenditure: shares are of the budget"
     if problem.effects:
         details["Absorbed"] = ", ".join(f"{name} ({len(v.levels):,})" for name, v in problem.effects.dimensions.items())
     if problem.tastes.n_tastes:

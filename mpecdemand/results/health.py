@@ -24,6 +24,8 @@ def examined(fit: Results, found: dict[str, str | None] | None = None) -> Result
 def _weak_instruments(fit: Results) -> str | None:
     """A regressor is left out if its coefficient is not estimated, and a taste's if it has optimal instruments."""
     problem = fit.problem
+    if fit.options.get("least_squares"):
+        return None
     held = {name for name, flag in fit.flags.items() if flag in ("fixed", "set by constraints")}
     held |= {name.replace("sigma", "variance", 1) for name in held}
     held |= {f"covariance[{p.index[1]},{p.index[0]}]" for p in problem.parameters if p.name in held and p.index[1:]}
@@ -62,6 +64,7 @@ def _upward_slopes(fit: Results) -> str | None:
     try:
         if fit.method == "frac":
             slopes = approximate_own_slopes(problem, fit.params.to_dict(), price)
+            slopes = slopes - (1 / problem.table.numbers(price) if problem.spec.demand == "expenditure" else 0)
         else:
             slopes = substitution.own_log_slopes(fit.demand, Effect.of(problem, problem.table, price))
     except (InputError, NumericalError):

@@ -39,6 +39,7 @@ TITLES = {
     "mpec": "Random-coefficients logit demand by MPEC GMM",
     "bounds": "Demand with zero shares by moment inequalities",
     "lsmd": "Demand with interactive fixed effects by LS-MD",
+    "calibrate": "Logit demand by calibration",
 }
 SUMMARISED = {"minima": "Distinct minima", "identified_set": "Range over the set of minima"}
 
@@ -236,6 +237,11 @@ class Results(Outputs):
         return Limits.of_parameters(list(ends.index), *ends.to_numpy().T)
 
     def summary(self) -> Summary:
+        """The estimates, how they were made, and every note, as text that a notebook shows as a table."""
+        return Summary.of(TITLES[self.method], *self._sections(), [*self.problem.notes, *self.notes])
+
+    def _sections(self) -> tuple[dict[str, str], dict[str, Grid]]:
+        """The summary's header lines, and its tables by heading."""
         table = self.problem.table
         details = {
             "Converged": "yes" if self.converged else "NO",
@@ -249,17 +255,21 @@ class Results(Outputs):
             details["Supply given demand"] = str(self.supply_test).partition(": ")[2].removesuffix(".")
         grids = {"": self._estimates()}
         grids |= {
-            heading: Grid.of(self.tables[key].iloc[:12, :5])
+            heading: Grid.of(
+                self.tables[key]
+                .iloc[:12, :5]
+                .rename(columns={"times_reached": "times reached", "first_start": "first start"})
+            )
             for key, heading in SUMMARISED.items()
             if len(self.tables.get(key, ())) > (key == "minima" and self.options.get("starts") == "auto")
         }
-        if "surveys" in self.tables:
-            surveys = self.tables["surveys"]
-            grids["Surveys"] = Grid.of(surveys.set_axis([f"{name}: {moment}" for name, moment in surveys.index]))
+        for key in self.tables.keys() & {"surveys", "targets"}:
+            own = self.tables[key].rename(columns={"misfit_percent": "misfit %"})
+            grids[key.title()] = Grid.of(own.set_axis([f"{name}: {moment}" for name, moment in own.index]), {"z": 2})
         if binding := {name: price for name, price in self.shadow_prices.items() if price}:
             heading = "Binding constraints" + (f" (12 of {len(binding)})" if len(binding) > 12 else "")
             grids[heading] = Grid.of(pd.DataFrame({"shadow price": binding}).head(12))
-        return Summary.of(TITLES[self.method], details, grids, [*self.problem.notes, *self.notes])
+        return details, grids
 
     def _estimates(self) -> Grid:
         columns = zip(
@@ -270,10 +280,12 @@ class Results(Outputs):
             inference = (
                 [""] * 5 if math.isnan(error) else [number(error), f"{t:.2f}", f"{p:.3f}", number(lower), number(upper)]
             )
-            rows.append([name, number(value, 6), *inference, self.flags.get(name, "")])
-        width = 8 if self.flags else 7
-        header = ["", "estimate", "std. error", "t", "p", "2.5%", "97.5%", ""]
-        return Grid(header[:width], [row[:width] for row in rows])
+            # A flag stands in the place of the errors that it explains.
+            inference[0] = inference[0] or self.flags.get(name, "")
+            rows.append([name, number(value, 6), *inference])
+        if self.std_errors.isna().all():
+            return Grid(["", "estimate", ""], [row[:3] for row in rows])
+        return Grid(["", "estimate", "std. error", "t", "p", "2.5%", "97.5%"], rows, spare=(3, 4))
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as strict JSON values, with None where there is no valid number."""

@@ -3,9 +3,7 @@
 import html
 import textwrap
 
-from mpecdemand.results.formats import Grid
-
-WIDTH = 100
+from mpecdemand.results.formats import WIDTH, Grid
 
 
 class Summary(str):

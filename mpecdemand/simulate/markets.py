@@ -100,7 +100,12 @@ def custom(
         frame[price] = table.series(demand.prices, price).array
     outcome = demand.shares
     if draft.spec.quantity is not None and draft.sizes is not None:
-        outcome = _draw_sales(table, outcome, draft.sizes, np.random.default_rng(seed))
+        drawn = draft.spec.demand == "unit"
+        outcome = (
+            _draw_sales(table, outcome, draft.sizes, np.random.default_rng(seed))
+            if drawn
+            else demand.quantities * draft.sizes
+        )
     frame[sales] = table.series(outcome, sales).array
     return Simulation(frame, agents, arguments, pd.Series(values, draft.parameter_names))
 

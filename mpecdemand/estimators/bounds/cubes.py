@@ -157,7 +157,7 @@ def _instruments(problem: Problem, continuous: Names, discrete: Names) -> tuple[
     exogenous = [column for column in terms if problem.is_exogenous(column)]
     given = None
     if continuous is not None:
-        generators = Generators(table, problem.spec.firm)
+        generators = Generators(table, problem.spec.firm, problem.spec.nest)
         given = formulas.columns_of(continuous, table, "continuous", False, generators.expand)
     if discrete is None:
         used = {name for column in given or [] for name in column.variables}

@@ -19,6 +19,8 @@ class Laplace:
 
     @classmethod
     def of(cls, problem: Problem) -> "Laplace":
+        if problem.spec.demand == "expenditure":
+            raise InputError("bounds counts the buyers of each product, and a budget has none. Use demand='unit'.")
         if problem.sizes is None:
             raise InputError(
                 "bounds needs each market's number of consumers: a zero among 100 buyers says far less than a zero "

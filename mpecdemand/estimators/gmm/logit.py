@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpecdemand.approximation.equation import Equation, stack
-from mpecdemand.common.errors import InputError, listing, warn
+from mpecdemand.common.errors import InputError, listing, require_flag, warn
 from mpecdemand.common.options import recorded, with_options
 from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import GmmOptions, Rounds, describe_weights, efficient_weights
 from mpecdemand.problem.problem import Problem, require_problem
-from mpecdemand.regression.rank import regress
+from mpecdemand.regression.rank import basis_of, regress
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
 from mpecdemand.results.health import examined
 from mpecdemand.results.results import Results, RowValues, labelled
@@ -23,10 +23,13 @@ class LogitOptions(GmmOptions):
 
     Attributes
     ----------
+    least_squares
+        Whether to take every regressor as exogenous, the price and the shares within nests included.
     progress
         Accepted as by the other estimators. A closed form has no progress to show.
     """
 
+    least_squares: bool = False
     progress: bool | None = None
 
 
@@ -46,14 +49,21 @@ def logit(problem: Problem, options: LogitOptions) -> Results:
         )
     problem = problem.demand_only
     problem.require_positive_shares()
-    problem.require_instruments(len(problem.parameters))
+    require_flag("least_squares", options.least_squares)
+    if not options.least_squares:
+        problem.require_instruments(len(problem.parameters))
     options.require_clusters(problem)
-    equation, basis = Equation(problem, problem.shares), problem.instruments.basis
+    equation = Equation(problem, problem.shares)
     raw = stack(equation.mean_terms())
     x, y = problem.effects.absorb(raw), problem.effects.absorb(equation.log_odds)
-    units = problem.units
+    units, basis = problem.units, basis_of(x) if options.least_squares else problem.instruments.basis
+    if options.least_squares:
+        notes.append("Least squares is biased if prices, or shares within nests, respond to unobserved quality.")
     slopes, targets, rounds, weights = basis.T @ x, y @ basis, Rounds(options.steps, units), None
-    values, included = regress(slopes, targets), problem.instruments.n_included
+    values, included = (
+        regress(slopes, targets),
+        len(slopes) if options.least_squares else problem.instruments.n_included,
+    )
     while rounds.another(values):
         weights = efficient_weights(problem, Moments.of(basis, y - x @ values, included), options.weighting)
         values = regress(weights @ slopes, weights @ targets)
@@ -85,9 +95,9 @@ def logit(problem: Problem, options: LogitOptions) -> Results:
         | {
             "Weighting": describe_weights(problem, options, rounds.count),
             "Standard errors": describe_errors(problem, options.se, options.small_sample),
-            "Instruments": describe_instruments(problem),
+            "Instruments": "none (least squares)" if options.least_squares else describe_instruments(problem),
         },
         statistics=inference.statistics,
-        notes=[*problem.instruments.notes, *notes, *problems],
+        notes=[*(() if options.least_squares else problem.instruments.notes), *notes, *problems],
     )
     return examined(fit)

@@ -32,7 +32,7 @@ def expected_table(problem: Problem, shifters: bool | str | Sequence[str]) -> Ta
     table, instruments = problem.table, problem.instruments
     basis = instruments.basis
     if not isinstance(shifters, bool):
-        generators = Generators(table, problem.spec.firm)
+        generators = Generators(table, problem.spec.firm, problem.spec.nest)
         columns = formulas.columns_of(shifters, table, "optimal_instruments", False, generators.expand)
         if used := [column.name for column in columns if not problem.is_exogenous(column)]:
             raise InputError(f"optimal_instruments uses the endogenous {listing(used)}. List cost shifters only.")

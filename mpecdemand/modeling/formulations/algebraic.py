@@ -150,7 +150,9 @@ def algebraic_view(demand: DemandBlock, single: Block, effect: Effect, prices: A
     marginal = marginal_utility(
         single, effect, beta, own.coefficients, inversion.problem.tastes, lambda p: objects([inversion.theta[p]])
     )
-    return View(single, shares, prices, marginal, own.probabilities, own.within, own.scale)
+    return View(
+        single, shares, prices, marginal, own.probabilities, own.within, own.scale, effect.deflators is not None
+    )
 
 
 class ConditionRows(Definition):

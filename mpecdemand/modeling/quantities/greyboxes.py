@@ -16,7 +16,7 @@ from mpecdemand.kernel.tape import Tape, Traced
 from mpecdemand.kernel.threads import map_blocks
 from mpecdemand.kernel.traced import Trace, in_small_blocks
 from mpecdemand.modeling.greybox import DenseBox
-from mpecdemand.modeling.responses import View, traced_view
+from mpecdemand.modeling.responses import View, closed_view, traced_view
 
 KEPT_TAPES = 8
 
@@ -39,12 +39,21 @@ class QuantityBox(DenseBox):
         self._chosen, self._targets_of = markets, targets
         self._tapes: dict[int, tuple[Trace, Traced]] = {}
         self._markets: Markets | None = None
+        plain = all(
+            own.barriers is None and np.allclose(own.total_weight, 1, 0, 1e-12) for own in utilities.markets.blocks
+        )
+        self._closed = plain and not utilities.markets.tastes.n_tastes
 
     def _trace(self, b: int, differentiate: bool) -> tuple[Trace, Traced]:
-        delta = self.utilities(self.theta)
-        directions = self.utilities.jacobian(self.theta) if differentiate else None
-        trace = Trace(self.utilities.markets.tastes, self.beta, self.theta, differentiate)
-        view = traced_view(trace, self.blocks[b], self.effect, self.utilities.shares, self.prices, delta, directions)
+        utilities, block = self.utilities, self.blocks[b]
+        trace = Trace(utilities.markets.tastes, self.beta, self.theta, differentiate)
+        if self._closed:
+            view = closed_view(trace, block, self.effect, utilities.shares, self.prices)
+        else:
+            directions = utilities.jacobian(self.theta) if differentiate else None
+            view = traced_view(
+                trace, block, self.effect, utilities.shares, self.prices, utilities(self.theta), directions
+            )
         try:
             return trace, self.formula(view)
         except np.linalg.LinAlgError:
@@ -52,7 +61,8 @@ class QuantityBox(DenseBox):
 
     def _each(self, differentiate: bool, use: Callable[[Trace, Traced, int], Any], keep: bool = False) -> list[Any]:
         """Small tapes are kept from the Jacobian for the Hessian, which uses them up."""
-        (self.utilities.jacobian if differentiate else self.utilities)(self.theta)
+        if not self._closed:
+            (self.utilities.jacobian if differentiate else self.utilities)(self.theta)
         keep &= len(self.blocks) <= KEPT_TAPES
 
         def in_block(b: int) -> Any:
@@ -97,12 +107,13 @@ class QuantityBox(DenseBox):
 
         def backward(trace: Trace, result: Traced, b: int) -> Array:
             hessian = trace.tape.run_backward(result, weights[self.targets[b]])
-            assert trace.delta.adjoint is not None
-            self.blocks[b].scatter(trace.delta.adjoint[..., 0], pulled)
+            if not self._closed:
+                self.blocks[b].scatter(np.asarray(trace.delta.adjoint)[..., 0], pulled)
             return hessian
 
         hessian = np.sum(self._each(True, backward), axis=0)
-        hessian[self.n_beta :, self.n_beta :] += self.utilities.hessian(self.theta, pulled)
+        if not self._closed:
+            hessian[self.n_beta :, self.n_beta :] += self.utilities.hessian(self.theta, pulled)
         return hessian
 
 

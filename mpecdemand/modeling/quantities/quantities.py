@@ -21,6 +21,7 @@ from mpecdemand.modeling.declared import is_inside
 from mpecdemand.modeling.expressions import linear_sum, objects
 from mpecdemand.modeling.formulations.algebraic import algebraic_view, single_markets
 from mpecdemand.modeling.open_model import estimator_of
+from mpecdemand.modeling.quantities.formulas import Markups, Scaled
 from mpecdemand.modeling.quantities.greyboxes import NormalTailBox, QuantityBox
 from mpecdemand.modeling.responses import View
 from mpecdemand.modeling.shocks.levels import MarginRows
@@ -53,7 +54,7 @@ class Quantities:
 
     def mean_own_elasticity(self) -> Any:
         """The unweighted mean over all rows."""
-        formula = _Scaled(View.own_elasticities, 1 / len(self._problem.table))
+        formula = Scaled(View.own_elasticities, 1 / len(self._problem.table))
         return self._add(("mean_own_elasticity",), None, self._markets(None), formula, _to_one)
 
     def elasticities(self, market: object) -> Any:
@@ -68,11 +69,11 @@ class Quantities:
         """(price - cost) / price under the problem's conduct and ownership, indexed by (market, product)."""
         if self._problem.supply is not None:
             return self._from_margins("markups", market, 0.0, 1 / self._demand.prices)
-        return self._by_row("markups", market, _Markups(Ownership.in_model(self._problem, self._demand.conduct)))
+        return self._by_row("markups", market, Markups(Ownership.in_model(self._problem, self._demand.conduct)))
 
-    def margins(self, market: object = None) -> Any:
+    def unit_margins(self, market: object = None) -> Any:
         """Price less marginal cost, indexed by (market, product)."""
-        return self._from_margins("margins", market, 0.0, np.ones(len(self._problem.table)))
+        return self._from_margins("unit_margins", market, 0.0, np.ones(len(self._problem.table)))
 
     def costs(self, market: object = None) -> Any:
         """Marginal costs, indexed by (market, product)."""
@@ -88,8 +89,8 @@ class Quantities:
             source, scale = list(self.markups(market).values()), scale * self._demand.prices
         elif estimator.explicit is not None:
             source = estimator.explicit.margins[rows]
-        elif name != "margins":
-            source = list(self.margins(market).values())
+        elif name != "unit_margins":
+            source = list(self.unit_margins(market).values())
         else:
             block, n = self._new_block(name, row_keys(problem)[rows], key), len(problem.table)
             outputs, chosen = list(block.value.values()), sparse.eye_array(n, format="csc")[:, rows]
@@ -234,7 +235,7 @@ class Quantities:
             single = singles[market]
             view = algebraic_view(demand, single, self._demand.price_effect, self._demand.prices)
             places = targets(single)
-            if isinstance(formula, _Markups):
+            if isinstance(formula, Markups):
                 # A solver cannot invert a matrix, so the markups are defined by the conditions that they solve.
                 entries = outputs[places] + 1.0 + view.markup_system(formula.ownership.matrix(single)) @ outputs[places]
             else:
@@ -282,23 +283,6 @@ def _normal_cdf(z: Any) -> Any:
     nodes, weights = np.polynomial.legendre.leggauss(32)
     terms = zip(((nodes + 1) ** 2 / -8).tolist(), (weights / np.sqrt(8 * np.pi)).tolist(), strict=True)
     return 0.5 + z * quicksum(weight * exp(rate * z**2) for rate, weight in terms)
-
-
-@dataclass(frozen=True)
-class _Scaled:
-    formula: Callable[[View], Any]
-    factor: float
-
-    def __call__(self, view: View) -> Any:
-        return self.formula(view) * self.factor
-
-
-@dataclass(frozen=True)
-class _Markups:
-    ownership: Ownership
-
-    def __call__(self, view: View) -> Any:
-        return view.markup_system(self.ownership.matrix(view.block)).solve(-1.0 * view.block.present[..., None])
 
 
 @dataclass(frozen=True)

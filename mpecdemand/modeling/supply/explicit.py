@@ -59,10 +59,11 @@ class ExplicitShocks:
         kappa: list[Any] = [objects([self._parameters[p]]) for p in problem.places("kappa")] or [None]
         for single in single_markets(problem):
             view = algebraic_view(demand, single, margins.effect, prices)
-            own = variables[single.rows][..., None]
+            own = (variables[single.rows] / margins.deflators[single.rows])[..., None]
             effects = margin_effects(view, margins.ownership.matrix(single), kappa[0], own, _multiply)
             for row, effect, share in zip(single.rows[0], effects.ravel(), view.shares.ravel(), strict=True):
-                block.conditions[keys[row]] = 1 + effect / share == 0
+                spent = variables[row] / float(prices[row]) if view.deflated else 0
+                block.conditions[keys[row]] = 1 + float(margins.deflators[row]) * effect / share - spent == 0
 
     def refresh(self) -> None:
         values, shocks = values_of(self._parameters), self._shocks

@@ -56,13 +56,14 @@ class ConditionsBox(DenseBox):
 
     def evaluate_jacobian_equality_constraints(self) -> Any:
         within = [matrices[both] for matrices, both in zip(self._matrices(), self._pairs, strict=True)]
-        across = self.margins.derivatives.slopes(self._at, self.beta) / self.margins.utilities.shares[:, None]
+        across = self.margins.condition_slopes(self._at, self.beta)
         values = np.concatenate([*within, across.ravel()])
         return sparse.coo_matrix((values, self._patterns[0]), (self.n_beta, self.n_inputs()))
 
     def evaluate_hessian_equality_constraints(self) -> Any:
-        derivatives, multipliers = self.margins.derivatives, self.weights / self.margins.utilities.shares
-        across = derivatives.transposed_slopes(self._at, multipliers)
-        own = derivatives.curvature(self._at, multipliers, self.beta, np.zeros_like(across))
+        margins, deflators = self.margins, self.margins.deflators
+        across = margins.derivatives.transposed_slopes(self._at, self.weights * deflators / margins.utilities.shares)
+        across = across / deflators[:, None]
+        own = margins.condition_curvature(self._at, self.weights, self.beta, np.zeros_like(across))
         values = np.append(across, own[np.tril_indices(len(own))])
         return sparse.coo_matrix((values, self._patterns[1]), (self.n_inputs(),) * 2)

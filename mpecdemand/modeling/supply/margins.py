@@ -68,6 +68,10 @@ class Margins:
         )
         matrices = choices.jacobian(marginal).mT * (owned + at.kappa[0] * (1 - owned) if len(at.kappa) else owned)
         matrices /= choices.divisor[..., None]
+        if self.effect.deflators is not None:
+            prices = self.effect.deflators[block.rows]
+            matrices *= prices[..., None] / prices[:, None]
+            diagonal(matrices)[:] -= block.present / prices
         diagonal(matrices)[:] -= block.absent
         return matrices
 
@@ -97,14 +101,27 @@ class Margins:
         """With a column for each of `places`."""
         margins = self.values(parameters)
         if self._slopes is None:
-            self._slopes = -self._solve(self.derivatives.slopes(self._at, margins) / self.utilities.shares[:, None])
+            self._slopes = -self._solve(self.condition_slopes(self._at, margins))
         return self._slopes
 
     def curvature(self, parameters: Array, weights: Array) -> Array:
         """The Hessian of weights'margins in `places`."""
         moves = self.slopes(parameters)
-        multipliers = -self._solve(weights[:, None], transposed=True)[:, 0] / self.utilities.shares
-        return self.derivatives.curvature(self._at, multipliers, self._margins, moves)
+        multipliers = -self._solve(weights[:, None], transposed=True)[:, 0]
+        return self.condition_curvature(self._at, multipliers, self._margins, moves)
+
+    @property
+    def deflators(self) -> Array:
+        """What a share is divided by to make a quantity."""
+        return np.ones(len(self.utilities.shares)) if self.effect.deflators is None else self.effect.deflators
+
+    def condition_slopes(self, at: Point, margins: Array) -> Array:
+        """Of matrices @ margins, with the margins constant."""
+        return self.derivatives.slopes(at, margins / self.deflators) * (self.deflators / self.utilities.shares)[:, None]
+
+    def condition_curvature(self, at: Point, multipliers: Array, margins: Array, moves: Array) -> Array:
+        own = multipliers * self.deflators / self.utilities.shares
+        return self.derivatives.curvature(at, own, margins / self.deflators, moves / self.deflators[:, None])
 
     def _solve(self, sides: Array, transposed: bool = False) -> Array:
         markets = self.utilities.markets

@@ -1,0 +1,1 @@
+"""Calibration: parameters from a few margins, elasticities or diversions, with no instruments."""
