@@ -12,6 +12,10 @@ if TYPE_CHECKING:
     from mpecdemand.common.errors import EstimationWarning as EstimationWarning
     from mpecdemand.common.errors import InputError as InputError
     from mpecdemand.common.errors import NumericalError as NumericalError
+    from mpecdemand.decisions.assortment import assortment_model as assortment_model
+    from mpecdemand.decisions.plan import Plan as Plan
+    from mpecdemand.decisions.plan import decide as decide
+    from mpecdemand.decisions.pricing import pricing_model as pricing_model
     from mpecdemand.estimators.bounds.confidence import confidence_set as confidence_set
     from mpecdemand.estimators.bounds.estimator import bounds as bounds
     from mpecdemand.estimators.bounds.estimator import bounds_model as bounds_model
@@ -52,6 +56,9 @@ _HOMES = {
     "common.errors": ["EstimationWarning", "InputError", "NumericalError"],
     "estimators.bounds.estimator": ["bounds", "bounds_model"],
     "estimators.calibration.calibrate": ["calibrate", "calibration_model"],
+    "decisions.assortment": ["assortment_model"],
+    "decisions.plan": ["Plan", "decide"],
+    "decisions.pricing": ["pricing_model"],
     "estimators.frac": ["frac"],
     "estimators.gmm.logit": ["logit"],
     "estimators.gmm.mpec": ["mpec", "mpec_model"],

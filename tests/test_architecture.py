@@ -31,6 +31,7 @@ LAYERS = [
     "simulate",
     "reports",
     "experiments",
+    "decisions",
     "cli",
 ]
 

@@ -19,7 +19,9 @@ from mpecdemand.estimators.lsmd.options import LsmdOptions
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PRINTED = {
-    "capacity_pricing": "one more unit of capacity is worth 0.0",
+    "capacity_pricing": "Binding constraints",
+    "shelf_space": "Proven gap",
+    "zone_pricing": "Uniform prices cost",
     "constrain_parameters": "Objective 4.95353, shadow price -0.2000",
     "export_algebraic": "Objective",
     "match_elasticity": "Mean own elasticity -3.0000",

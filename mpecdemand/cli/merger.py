@@ -6,19 +6,20 @@ from typing import Any
 
 import pandas as pd
 
-from mpecdemand.common.errors import listing, silenced
+from mpecdemand.common.errors import listing, silenced, warn
 from mpecdemand.reports.merger import Merger
 from mpecdemand.results.formats import Grid
 from mpecdemand.results.results import Results
 
+SOLVED = "markets solved"
 HEADINGS = {
-    "price_before": "price before",
+    "price_before": "price",
     "price": "after",
     "price_change_percent": "weighted %",
     "plain_price_change_percent": "plain %",
-    "share_before": "share before",
+    "share_before": "share",
     "share": "after ",
-    "profit_change": "profit change",
+    "profit_change": "profit gain",
 }
 
 
@@ -26,11 +27,15 @@ def merger_intervals(merger: Merger, draws: int, **running: Any) -> pd.DataFrame
     def headline(draw: Results) -> pd.Series:
         with silenced():
             again = replace(merger, fit=draw)
-            # A draw counts only if it solves the same markets.
-            return again.headline() * (1 if again.outcome.failed_markets.keys() == failed else float("nan"))
+            return pd.concat([again.headline(), pd.Series({SOLVED: float(again.n_markets)})])
 
-    failed = set(merger.outcome.failed_markets)
-    return merger.fit.bootstrap(headline, draws, **running).dropna(subset="estimate")
+    table = merger.fit.bootstrap(headline, draws, **running).dropna(subset="estimate")
+    if (fewest := table.loc[SOLVED, "lower"]) < merger.n_markets:
+        warn(
+            f"Some draws have an equilibrium in only about {fewest:.0f} of the {merger.n_markets} markets. Each draw's "
+            "figures are over the markets that it solves."
+        )
+    return table.drop(index=SOLVED)
 
 
 def describe_merger(merger: Merger, intervals: pd.DataFrame | None) -> tuple[str, dict[str, Any]]:

@@ -1,6 +1,7 @@
 """A changed products table: which rows are whose, their qualities and costs, and what in it has no effect."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,13 @@ class Change:
             prices = table.numbers(spec.price, needed=places >= 0)
             table = table.with_columns({spec.price: np.where(np.isnan(prices), before.prices.mean(), prices)})
         return cls(before, Aligner(table, spec.product, before.table, places), places, [])
+
+    @classmethod
+    def of_rows(cls, before: Demand, rows: Indices) -> "Change":
+        """Some whole markets, as they are."""
+        old = before.table
+        table = Table.load(old.frame.iloc[old.order[rows]], old.role, old.market)
+        return cls(before, Aligner(table, before.problem.spec.product, old, rows), rows, [])
 
     @property
     def table(self) -> Table:
@@ -110,7 +118,7 @@ class Change:
             values = np.where(np.isnan(replacing), values, replacing)
         return values
 
-    @property
+    @cached_property
     def altered(self) -> list[str]:
         """The columns in which an incumbent's value is new."""
         table, original, old = self.table, self.rows.original, self.places >= 0

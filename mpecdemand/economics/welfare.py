@@ -31,13 +31,14 @@ def consumer_surplus(demand: Demand) -> Array:
             "interactions with product characteristics."
         )
 
-    def in_block(choices: Choices) -> Array:
-        weights, marginal = choices.block.weights, demand.marginal(choices, demand.price_effect)[:, :1]
-        if demand.price_effect.deflators is not None:
-            marginal = marginal * demand.prices[choices.block.rows[:, :1, None]]
-        return np.where(weights != 0, weights * choices.surplus / -marginal, 0).sum(axis=(1, 2))
+    return demand.by_market(lambda choices: surplus_of(demand, choices))
 
-    return demand.by_market(in_block)
+
+def surplus_of(demand: Demand, choices: Choices) -> Array:
+    weights, marginal = choices.block.weights, demand.marginal(choices, demand.price_effect)[:, :1]
+    if demand.price_effect.deflators is not None:
+        marginal = marginal * demand.prices[choices.block.rows[:, :1, None]]
+    return np.where(weights != 0, weights * choices.surplus / -marginal, 0).sum(axis=(1, 2))
 
 
 def upward_sloping(demand: Demand) -> Array:

@@ -17,6 +17,7 @@ TABLES = {
     "binding_cubes": "Cubes that bind most",
 }
 SOLVER_DETAILS = ("Search", "Solver", "Iterations", "Largest share residual", "Optimality", "Active bounds")
+WORDS = {"partial_r2": "partial R²", "f_statistic": "F", "conditional_f": "conditional F"}
 QUANTILES = {"Least": 0, "Lower quartile": 0.25, "Median": 0.5, "Upper quartile": 0.75, "Greatest": 1}
 
 
@@ -70,7 +71,7 @@ def estimate_page(fit: Results, files: Mapping[str, str]) -> Page:
 
 
 def _words(name: object) -> str:
-    return str(name).replace("_", " ").replace(" f", " F").replace("r squared", "R²")
+    return WORDS.get(str(name), str(name).replace("_", " "))
 
 
 def _implied(fit: Results) -> pd.DataFrame:

@@ -95,8 +95,17 @@ class Merger:
         return pd.Series(changes | {"Consumer surplus": 100 * totals["change"] / totals["before"]})
 
     def required_savings(self) -> pd.Series:
+        """By firm and product, in percent of its costs over all markets."""
         with silenced():
-            return pd.Series(self.fit.required_savings(self.products["owner"].to_numpy()).to_numpy())[self.solved.index]
+            costs, fractions = self.fit.costs(), self.fit.required_savings(self.products["owner"].to_numpy())
+        rows = self.solved.assign(
+            cost=costs.to_numpy()[self.solved.index], fraction=fractions.to_numpy()[self.solved.index]
+        )
+        rows = rows.dropna(subset="fraction").assign(total=lambda own: own["cost"] * own["sales"])
+        sums = (
+            rows.assign(saved=rows["total"] * rows["fraction"]).groupby(["firm", "product"])[["saved", "total"]].sum()
+        )
+        return 100 * sums["saved"] / sums["total"]
 
     def diversion(self) -> pd.DataFrame:
         """Of the sales that a party (row) loses when all its prices rise, the percent that go to each other."""

@@ -66,7 +66,7 @@ def _results(page: Page, merger: Merger, intervals: pd.DataFrame | None) -> None
         page.heading("Intervals", "Changes in percent, with 95% intervals from draws of the demand parameters.")
         names = {"estimate": "Change", "lower": "Lower end", "upper": "Upper end", "failed_draws": "Draws that failed"}
         page.table(intervals[list(names)].rename(columns=names), 2)
-    rows, digits = merger.solved, max(2, 3 - int(np.floor(np.log10(merger.solved["price"].abs().median() or 1))))
+    digits = max(2, 3 - int(np.floor(np.log10(merger.solved["price"].abs().median() or 1))))
     decimals = dict(zip(PRICES.values(), (digits, digits, 2, 2), strict=True))
     by_firm = merger.price_changes(["party", "firm"])
     by_firm = by_firm.iloc[np.argsort(~by_firm.index.get_level_values(0).to_numpy(dtype=bool), kind="stable")]
@@ -79,11 +79,7 @@ def _results(page: Page, merger: Merger, intervals: pd.DataFrame | None) -> None
     page.table(by_firm.rename(columns=PRICES), decimals)
 
     by_product = merger.price_changes(["party", "firm", "product"]).query("party").droplevel(0)
-    savings = merger.required_savings()
-    weighted = (savings * rows["sales"]).groupby([rows["firm"], rows["product"]]).sum(min_count=1)
-    by_product["Required saving (%)"] = (
-        100 * weighted / rows["sales"].where(savings.notna()).groupby([rows["firm"], rows["product"]]).sum()
-    )
+    by_product["Required saving (%)"] = merger.required_savings()
     shown = by_product.sort_values("weighted", ascending=False).head(MOST_PRODUCTS)
     shown.index = pd.Index([f"{product} ({firm})" for firm, product in shown.index], name="Product (firm)")
     some = f"The {len(shown)} largest rises of {len(by_product)}. " if len(shown) < len(by_product) else ""

@@ -9,6 +9,8 @@ import numpy as np
 from mpecdemand.common.arrays import Array
 from mpecdemand.modeling.greybox import DenseBox
 
+STILL = 1e-4
+
 
 @dataclass(frozen=True)
 class Symbols:
@@ -41,6 +43,7 @@ class ShockBox(DenseBox):
     def __init__(self, shock: Shock, basis: Any, n_parameters: int, n_outputs: int) -> None:
         super().__init__(0, n_parameters, n_outputs)
         self.shock, self.basis = shock, basis
+        self._last: tuple[Any, Array, Array] | None = None
 
     def _padded(self, values: Array) -> Array:
         return np.concatenate([values, np.zeros((self.n_outputs() - len(values), *values.shape[1:]))])
@@ -52,4 +55,13 @@ class ShockBox(DenseBox):
         return self._padded(self.basis.T @ self.shock.slopes(self.theta))
 
     def hessian(self) -> Array:
-        return self.shock.curvature(self.theta, self.basis @ self.weights[: self.basis.shape[1]])
+        """It is kept over a move so small that only the solver's last digits are changing."""
+        here, last = np.append(self.theta, self.weights), self._last
+        reach = STILL * np.append(np.abs(self.theta), np.full(len(self.weights), np.abs(self.weights).max()))
+        if last is None or last[0] is not self.basis or (np.abs(here - last[1]) > reach).any():
+            self._last = last = (
+                self.basis,
+                here,
+                self.shock.curvature(self.theta, self.basis @ self.weights[: self.basis.shape[1]]),
+            )
+        return last[2]

@@ -155,7 +155,8 @@ class LogitDerivatives(TracedDerivatives):
 
         def in_block(b: int) -> Array:
             trace, kappa, sums, terms = self._pieces(at, b)
-            probabilities, own = sums.choices.probabilities, sums.choices.block.gather(margins)
+            block, probabilities = sums.choices.block, sums.choices.probabilities
+            own = block.gather(margins)
             lost, setter, width = (
                 self._lost(sums, b, kappa, own, None),
                 self._firms[b].of_product,
@@ -163,7 +164,7 @@ class LogitDerivatives(TracedDerivatives):
             )
             kept = own[..., None] - lost.value.reshape(-1, width)[setter].reshape(probabilities.shape)
             kept *= probabilities
-            marginal: Any = sum(column[..., None] * weight.value for column, weight in terms)
+            marginal: Any = sum(_thin(column, block) * weight.value for column, weight in terms)
             slopes, weighted = sums.by_product(kept * marginal), (probabilities * marginal).reshape(-1, width)
             for column, weight in terms:
                 slopes += column[..., None] * (kept @ np.moveaxis(weight.tangent[:, :, 0], 0, -1))
@@ -193,6 +194,11 @@ class LogitDerivatives(TracedDerivatives):
             return sums.run_backward(total, np.ones((1, 1, 1)), self.utilities, b)
 
         return np.sum(map_blocks(in_block, range(len(self._firms))), axis=0)
+
+
+def _thin(column: Array, block: Block) -> Array:
+    """With one value for a market, where its products all have the same."""
+    return (column[:, :1] if (column == column[:, :1] * block.present).all() else column)[..., None]
 
 
 def _leaf(trace: Trace, block: Block, margins: Array, moves: Array) -> Traced:

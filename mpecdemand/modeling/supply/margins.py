@@ -8,11 +8,13 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
 from mpecdemand.economics.demand import Effect
 from mpecdemand.economics.ownership import Ownership
-from mpecdemand.kernel.factorisation import diagonal, solve_once
+from mpecdemand.kernel.choices import Choices
+from mpecdemand.kernel.factorisation import diagonal
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.threads import map_blocks
 from mpecdemand.modeling.responses import marginal_utility
 from mpecdemand.modeling.supply.derivatives import LogitDerivatives, Point, TracedDerivatives
+from mpecdemand.modeling.supply.systems import Systems, stacked_firms
 from mpecdemand.problem.problem import Problem
 
 
@@ -36,6 +38,8 @@ class Margins:
         self._parts = effect.linear_places, problem.theta, kappa
         self.places = [*effect.linear_places, *range(problem.theta.start, problem.theta.stop), *kappa]
         self._derivatives: TracedDerivatives | None = None
+        self._firms: dict[int, Any] = {}
+        self._alike = all((own[1] == own[1][:1]).all() for own in (effect.linear, effect.random))
         self._delta: Array | None = None
         self._margins: Array = np.empty(0)
         self._values, self._owned = np.empty(0), dict[int, Array]()
@@ -49,7 +53,7 @@ class Margins:
             kind = (
                 LogitDerivatives if self.problem.nests is None and not self.problem.tastes.pairs else TracedDerivatives
             )
-            self._derivatives, self._owned = kind(self.utilities, self.effect, self.ownership), {}
+            self._derivatives, self._owned, self._firms = kind(self.utilities, self.effect, self.ownership), {}, {}
         return self._derivatives
 
     def point(self, parameters: Array) -> Point:
@@ -63,9 +67,7 @@ class Margins:
             owned = self.ownership.matrix(block)
             if b < self.utilities.markets.n_cached:
                 self._owned[b] = owned
-        marginal = marginal_utility(
-            block, self.effect, at.beta[None, :, None], choices.coefficients, choices.tastes, at.theta.item
-        )
+        marginal = self._marginal(at, choices)
         matrices = choices.jacobian(marginal).mT * (owned + at.kappa[0] * (1 - owned) if len(at.kappa) else owned)
         matrices /= choices.divisor[..., None]
         if self.effect.deflators is not None:
@@ -81,21 +83,35 @@ class Margins:
         if delta is self._delta and np.array_equal(parameters[self.places], self._values):
             return self._margins
 
-        def in_block(b: int) -> tuple[Array, Array, Array | None]:
-            matrices = self.matrices(at, b)
-            margins = -solve_once(matrices, 1 - markets.blocks[b].absent)
-            return margins, diagonal(matrices).copy(), matrices if b < markets.n_cached else None
+        def in_block(b: int) -> tuple[Array, Array, Systems | None]:
+            systems = self._systems_of(at, b)
+            margins = -systems.solve(1 - markets.blocks[b].absent[..., None])[..., 0]
+            return margins, systems.diagonal, systems if b < markets.n_cached else None
 
-        margins, slopes, matrices = zip(*map_blocks(in_block, range(len(markets.blocks))), strict=True)
+        margins, slopes, systems = zip(*map_blocks(in_block, range(len(markets.blocks))), strict=True)
         stacked = markets.stack(list(margins))
         if (rising := ~(markets.stack(list(slopes)) < 0)).any():
             raise OutsideDomain("demand does not slope down", rising)
         if not np.isfinite(stacked).all():
             raise OutsideDomain("no margin meets the first-order conditions", ~np.isfinite(stacked))
         self._at, self._delta, self._values, self._margins = at, delta, parameters[self.places], stacked
-        self._matrices: tuple[Array | None, ...] = matrices
+        self._systems: tuple[Systems | None, ...] = systems
         self._slopes: Array | None = None
         return stacked
+
+    def _marginal(self, at: Point, choices: Choices) -> Array:
+        block, tastes, effect = choices.block, choices.tastes, self.effect
+        if self._alike and not tastes.pairs:
+            block = block.trimmed(1, block.weights.shape[2])
+        return marginal_utility(block, effect, at.beta[None, :, None], choices.coefficients, tastes, at.theta.item)
+
+    def _systems_of(self, at: Point, b: int) -> Systems:
+        choices, problem = self.utilities.choices(b), self.problem
+        if problem.spec.conduct or problem.stakes or problem.nests or self.effect.deflators is not None:
+            return Systems.by_market(choices.block, self.matrices(at, b))
+        if b not in self._firms:
+            self._firms[b] = stacked_firms(self.ownership.setters(choices.block))
+        return Systems.by_firm(choices, self._marginal(at, choices), self._firms[b])
 
     def slopes(self, parameters: Array) -> Array:
         """With a column for each of `places`."""
@@ -127,8 +143,8 @@ class Margins:
         markets = self.utilities.markets
 
         def in_block(b: int) -> Array:
-            kept = self._matrices[b]
-            matrices = self.matrices(self._at, b) if kept is None else kept
-            return np.linalg.solve(matrices.mT if transposed else matrices, markets.blocks[b].gather(sides))
+            return (self._systems[b] or self._systems_of(self._at, b)).solve(
+                markets.blocks[b].gather(sides), transposed
+            )
 
         return markets.stack(map_blocks(in_block, range(len(markets.blocks))))

@@ -30,7 +30,8 @@ class TrustRegion(Scout):
         self._absurd = np.array([problem.parameters[p].absurd for p in self._moving])
 
     def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
-        self.criterion.forget()
+        if not self.enough:  # A search's answers must not depend on what came before.
+            self.criterion.forget()
         try:
             return self._descend(self._fill(start), known)
         except (NumericalError, np.linalg.LinAlgError):

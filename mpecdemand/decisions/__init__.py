@@ -1,0 +1,1 @@
+"""Decision models on an estimated demand: pricing and assortment."""
