@@ -48,13 +48,13 @@ class MarketAlgebra:
         # Each tier has its nests, each product's probability within its nest, and the strength of that nesting.
         self.tiers: list[tuple[Indices, np.ndarray, Array]] = []
         within, owners = np.ones(start.shape, dtype=object), np.arange(len(start))
-        levels = [] if choices.block.nests is None else choices.block.nests.codes[:, 0, self._places]
+        levels: Any = [] if choices.block.nests is None else choices.block.nests.codes[:, 0, self._places]
         for codes, tier in zip([*levels, np.zeros(len(start), dtype=int)], choices.tiers, strict=True):
             scale, strength = (
                 np.broadcast_to(own, (1, len(start), 1))[0, self._places, 0] for own in (tier.scale, tier.strength)
             )
             within, utilities, start = self._nest(
-                codes, owners, scale, within, utilities, start, tier is choices.tiers[-1]
+                codes, owners, scale, within, utilities, start, len(self.tiers) == len(levels)
             )
             self.tiers.append((codes, within, strength))
             owners = codes

@@ -120,7 +120,7 @@ class PriceSearch:
             if not point.optimal or point.program.broken or not self.pricing.rivals_at_maxima():
                 return None
             places = np.array([point.program.place(variable) for variable in self.variables[:400]], dtype=int)
-            bends = (
+            bends: Any = (
                 point.curvature(places[places >= 0])[0] if point.program.exact_hessian and (places >= 0).any() else []
             )
         except NumericalError:

@@ -68,7 +68,7 @@ class Setting:
         for name, code in zip(wanted, codes := firms.find(wanted), strict=True):
             if code not in firms.codes[rows]:
                 raise InputError(f"Firm {name} has no products there. {suggestion(name, firms.values[rows].unique())}")
-        stated, notes = _stated_costs(demand, rows, costs), []
+        stated, notes = _stated_costs(demand, rows, costs), list[str]()
         fits = (
             [fit]
             if not draws
