@@ -18,7 +18,7 @@ PAPER_REPLICATIONS = 1000
 
 def replication(seed: int) -> dict[str, Any]:
     simulation = md.simulate.vincent(seed=seed)
-    problem, options = simulation.problem, {"steps": 1, "se": "unadjusted", "small_sample": True}
+    problem, options = simulation.problem, {"steps": 1, "starts": 1, "se": "unadjusted", "small_sample": True}
     fits = {
         "z1": md.mpec(
             problem.replace(instruments=simulation.arguments["instruments"].removesuffix(" + others(x1)")), **options

@@ -57,7 +57,7 @@ PAPER_REPLICATIONS = 1000
 
 
 def errors(simulation: md.simulate.Simulation, **options: Any) -> dict[str, Any]:
-    fits = md.compare_zero_fixes(simulation.problem, gmm={"steps": 1}, iota=1e-6, **options).fits
+    fits = md.compare_zero_fixes(simulation.problem, gmm={"steps": 1, "starts": 1}, starts=1, iota=1e-6, **options).fits
     row = {"zeros": 100 * fits["bounds"].statistics["zero_fraction"]}
     for label, fit in fits.items():
         row |= {
