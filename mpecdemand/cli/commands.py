@@ -4,11 +4,13 @@ import argparse
 import json
 import sys
 import zipfile
+from collections.abc import Callable
 from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any
 
 from mpecdemand.cli.modelfile import ModelFile
+from mpecdemand.cli.outputs import require_outputs, write_each
 from mpecdemand.common.errors import InputError, warn
 from mpecdemand.common.streams import native_output_to
 from mpecdemand.common.writing import atomically
@@ -25,15 +27,15 @@ def check(arguments: argparse.Namespace) -> bool:
 
 
 def estimate(arguments: argparse.Namespace) -> bool:
-    _require_folders(arguments.json, arguments.save, arguments.report)
-    fit = _fit(arguments)
-    _show(arguments.json, fit.summary(), fit.to_dict())
-    if arguments.save:
-        fit.save(arguments.save)
-    if arguments.report:
+    fit = _fit(arguments, arguments.json, arguments.save, arguments.report)
+
+    def report(path: str) -> None:
         from mpecdemand.reports.estimate_page import estimate_page
 
-        estimate_page(fit, {"Model file": Path(arguments.model).name} | fit.problem.files).save(arguments.report)
+        estimate_page(fit, {"Model file": Path(arguments.model).name} | fit.problem.files).save(path)
+
+    write_json = _show(arguments.json, fit.summary(), fit.to_dict())
+    write_each({arguments.json: write_json, arguments.save: fit.save, arguments.report: report})
     return fit.converged
 
 
@@ -43,11 +45,11 @@ def merger(arguments: argparse.Namespace) -> bool:
     from mpecdemand.reports.merger import Merger
     from mpecdemand.reports.merger_page import merger_page
 
-    _require_folders(arguments.json, arguments.report)
+    require_outputs((arguments.json, arguments.report), [arguments.model])
     if not 0 <= arguments.savings < 1:
         raise InputError("--savings is a fraction of costs, such as 0.05.")
     saved = zipfile.is_zipfile(arguments.model) or arguments.model.endswith(".fit")
-    fit = load(arguments.model) if saved else _fit(arguments)
+    fit = load(arguments.model) if saved else _fit(arguments, arguments.json, arguments.report)
     if not fit.converged:
         print(fit.summary(), file=sys.stderr)
         return False
@@ -60,30 +62,34 @@ def merger(arguments: argparse.Namespace) -> bool:
             )
     for note in warned:
         warn(note)
-    _show(arguments.json, *describe_merger(deal, intervals))
-    if arguments.report:
-        files = {"Saved fit" if saved else "Model file": Path(arguments.model).name} | fit.problem.files
-        merger_page(deal, intervals, warned, files).save(arguments.report)
+    files = {"Saved fit" if saved else "Model file": Path(arguments.model).name} | fit.problem.files
+    write_json = _show(arguments.json, *describe_merger(deal, intervals))
+    write_each(
+        {
+            arguments.json: write_json,
+            arguments.report: lambda path: merger_page(deal, intervals, warned, files).save(path),
+        }
+    )
     return deal.outcome.converged
 
 
-def _fit(arguments: argparse.Namespace) -> Results:
+def _fit(arguments: argparse.Namespace, *outputs: str | None) -> Results:
     running = {key: getattr(arguments, key) for key in ("workers", "checkpoint", "progress")}
+    require_outputs(outputs, [arguments.model])
     # Standard output may be promised to JSON, and IPOPT's own log must not land in it.
     with native_output_to(2) if arguments.json == "-" else nullcontext(), redirect_stdout(sys.stderr):
-        return ModelFile.read(arguments.model).estimate(client=arguments.scheduler, **running)
+        model = ModelFile.read(arguments.model)
+        require_outputs((*outputs, arguments.checkpoint), [arguments.model, *model.problem.paths.values()])
+        return model.estimate(client=arguments.scheduler, **running)
 
 
-def _require_folders(*paths: str | None) -> None:
-    """Better to refuse now than after a long solve."""
-    for path in paths:
-        if path and (Path(path).is_dir() or not Path(path).expanduser().parent.is_dir()):
-            raise InputError(f"{path} cannot be written. Give the name of a file in a folder that exists.")
-
-
-def _show(path: str | None, text: str, content: dict[str, Any]) -> None:
+def _show(path: str | None, text: str, content: dict[str, Any]) -> Callable[[str], None]:
+    """Print the text, or the JSON if that was asked for. Returns what writes the JSON to a file."""
     document = json.dumps(content, indent=2, allow_nan=False)
     print(document if path == "-" else text)
-    if path and path != "-":
-        with atomically(path) as file:
+
+    def write(target: str) -> None:
+        with atomically(target) as file:
             file.write(f"{document}\n".encode())
+
+    return write

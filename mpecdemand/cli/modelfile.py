@@ -51,6 +51,10 @@ class ModelFile:
         for owner, key in ((owner, key) for owner, key in paths if isinstance(owner, dict) and key in owner):
             if not isinstance(owner[key], str):
                 raise InputError(f"{key} in {file.name} must be a path in quotes.")
+            if not owner[key].isprintable():
+                raise InputError(
+                    f"The path {owner[key]!r} in {file.name} has a backslash escape. Write it with forward slashes."
+                )
             owner[key] = file.parent / Path(owner[key].replace("\\", "/")).expanduser()
         if "method" not in options and (
             near := [key for key in options if suggestion(key, ["method"]).startswith("Did")]

@@ -9,6 +9,7 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from mpecdemand.common.errors import InputError, suggestion
+from mpecdemand.common.limits import require_tasks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,6 +26,9 @@ class Checked:
     """Options check themselves as they are made. This ends the chain of `super().__post_init__()` calls."""
 
     def __post_init__(self) -> None:
+        for name in ("starts", "bootstrap", "replications"):
+            if isinstance(count := getattr(self, name, None), int):
+                require_tasks(name, count)
         pass
 
 

@@ -61,6 +61,7 @@ class Setting:
             raise InputError(f"A decision model takes a fit, not a {type(fit).__name__}.")
         require_count("draws", draws, 0)
         problem, demand, several = fit.problem, fit.demand, bool(np.ndim(market))
+        several &= not (isinstance(market, tuple) and problem.table.is_combination(problem.spec.market))
         table, firms = problem.table, problem.table.labels(problem.spec.firm)
         markets = np.unique(market_codes(table, list(market) if several else [market]))
         rows = np.flatnonzero(np.isin(table.markets.codes, markets))

@@ -35,7 +35,7 @@ class Change:
         spec = before.problem.spec
         if products is None:
             return cls(before, Aligner(before.table, spec.product), np.arange(len(before.table)), [])
-        table = Table.load(products, "changed products", spec.market, spec.identifiers)
+        table = Table.load(products, "changed products", spec.market, spec.identifiers, spec.encoding)
         market_codes(before.table, table.markets.levels)
         if table.has(spec.product):
             refuse_duplicates(table, spec.product)
@@ -144,7 +144,7 @@ class Change:
         """`named` holds the scenario's arguments, any of which may name a column."""
         problem, spec, supply = self.before.problem, self.before.problem.spec, self.before.problem.supply
         read = [spec.market, *spec.identifiers, "xi", "costs", *["omega"] * bool(supply), spec.price]
-        keys = {name_key(name) for name in (*read, *named) if isinstance(name, str)}
+        keys = {name_key(name) for own in (*read, *named) if isinstance(own, str) for name in (own, *own.split(":"))}
         keys |= {key for column in (supply.columns if supply else ()) for key in column.variables}
         if ignored := [name for name in self.altered if name_key(name) not in keys and not problem.uses(name)]:
             self.notes.append(
@@ -157,7 +157,7 @@ class Change:
     def _moved_effects(self, effects: Effects, totals: Array, wanted: np.ndarray) -> Array:
         """What each incumbent gains by moving to another level of an absorbed column."""
         table, gain, altered = self.table, np.zeros(len(self.table)), set(map(name_key, self.altered))
-        moved = [name for name in effects.dimensions if name_key(name) in altered]
+        moved = [name for name in effects.dimensions if altered & set(map(name_key, (name, *name.split(":"))))]
         if not moved:
             return gain
         known = np.isfinite(totals)
@@ -197,7 +197,10 @@ class Change:
             remedy = "Give pairs: a long table with a row for each agent and each product after the change."
             table.refuse(places < 0, "There is an entrant without its values by agent", remedy)
             return replace(old, positions=places - before.table.starts[before.table.markets.codes[places]])
-        long, agents = Table.load(given, "pairs", spec.market, [spec.agent, spec.product]), problem.pair_table.agents
+        long, agents = (
+            Table.load(given, "pairs", spec.market, [spec.agent, spec.product], spec.encoding),
+            problem.pair_table.agents,
+        )
         # The long table takes the place of any numbered columns.
         numbered = [h for h in agents.frame if name_key(h).rstrip("0123456789") in problem.pair_table.names]
         own = PairTable(table, replace(agents, frame=agents.frame.drop(columns=numbered)), long, spec)

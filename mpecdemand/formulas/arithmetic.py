@@ -44,7 +44,26 @@ def parse(text: str) -> ast.expr:
                 node.id = quoted.get(node.id, node.id)
             case ast.Call(func=ast.Attribute(value=ast.Name(id="np" | "numpy"), attr=name)):
                 node.func = ast.Name(name)
-    return tree
+    try:
+        return _Names().visit(tree)
+    except RecursionError:
+        raise InputError("An expression is too deeply nested. Simplify it.") from None
+
+
+class _Names(ast.NodeTransformer):
+    """Makes one name of R's unit.cost, and of a comparison with text."""
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        left = self.visit(node.value)
+        return ast.Name(f"{left.id}.{node.attr}") if isinstance(left, ast.Name) and node.attr[0] != "_" else node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        match sorted((node.left, *node.comparators), key=lambda side: isinstance(side, ast.Constant)), node.ops:
+            case [ast.Name(id=name), ast.Constant(value=str(level))], [ast.Eq() | ast.NotEq() as op]:
+                test = ast.Name(f"{name} == '{level}'")
+                return test if isinstance(op, ast.Eq) else ast.BinOp(ast.Constant(1), ast.Sub(), test)
+        return node
 
 
 def called(node: ast.AST) -> str | None:

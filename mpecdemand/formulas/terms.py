@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,14 +15,16 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.common.errors import InputError, listing
+from mpecdemand.common.errors import InputError, listing, suggestion, warn
 from mpecdemand.common.limits import require_memory
 from mpecdemand.formulas import arithmetic, derivatives
+from mpecdemand.formulas.coding import Piece, codings, subsets
 from mpecdemand.formulas.derivatives import Curve
-from mpecdemand.tables.cells import label_text, name_key
+from mpecdemand.tables.cells import label_text, level_test, name_key
 from mpecdemand.tables.table import Table
 
 INTERCEPT = "const"
+MANY_DUMMIES, LEAST_ROWS_EACH = 500, 4
 
 Functions = Mapping[str, Callable[..., Curve]]
 # Turns a call that stands for several columns into their trees; any other tree is returned alone.
@@ -39,7 +42,7 @@ class Column:
     @property
     def variables(self) -> set[str]:
         """The table's columns that this one is made from, by their `name_key`."""
-        names = {name for factor in self.factors for name in arithmetic.names_in(factor)}
+        names = {level_test(name)[0] for factor in self.factors for name in arithmetic.names_in(factor)}
         return {name_key(name) for name in names | {indicator[0] for indicator in self.indicators}}
 
     def uses(self, variable: str) -> bool:
@@ -84,34 +87,69 @@ def differentiate(columns: Sequence[Column], table: Table, variable: str) -> Arr
 
 
 def columns_of(
-    formula: str | Sequence[str], table: Table, role: str, intercept: bool, expand: Expander = lambda tree: [tree]
+    formula: str | Sequence[str],
+    table: Table,
+    role: str,
+    intercept: bool,
+    expand: Expander = lambda tree: [tree],
+    absorbed: Sequence[str] = (),
 ) -> list[Column]:
-    """The columns of a formula, or of a list of column names and terms."""
+    """The columns of a formula, or of a list of column names and terms. Categories are coded beside the `absorbed`."""
     if isinstance(formula, str):
         terms = list(_terms(formula, role, intercept))
+        if () in terms and () in (written := _terms(formula, role, False)):
+            terms = list(written)
     elif not isinstance(formula, list | tuple) or not all(isinstance(entry, str) for entry in formula):
         raise InputError(f"{role} must be a formula or a list of columns, not {formula!r}.")
     else:
         terms = [()] if intercept else []
         for entry in formula:
-            terms += [((entry, True),)] if table.has(entry) else _terms(entry, role, False)
-    terms = sorted(dict.fromkeys(terms), key=lambda term: term != ())
-    spanned = {frozenset(term) for term in terms}
+            terms += (
+                [((entry, True),)]
+                if table.has(entry) and not table.is_combination(entry)
+                else _terms(entry, role, False)
+            )
+    # Nodes go with the random terms as they are written. Elsewhere the intercept comes first.
+    terms = sorted(dict.fromkeys(terms), key=lambda term: term != () and role != "random")
+    spanned: set[Piece] = {
+        (frozenset(), own) for name in absorbed for own in subsets([*map(name_key, name.split(":"))])
+    }
+    coded = {term: _coded(term, table, spanned, expand) for term in sorted(terms, key=len)}
+    return list({column.name: column for term in terms for column in coded[term]}.values())
+
+
+def constant_first(formula: str | list[str]) -> str | list[str]:
+    """The same terms, with any intercept moved to the front."""
+    if not isinstance(formula, str):
+        return sorted(formula, key=lambda entry: entry.strip() != "1")
+    return f"1 + ({formula} - 1)" if () in _terms(formula, "random", False)[1:] else formula
+
+
+def _coded(term: tuple[tuple[str, bool], ...], table: Table, spanned: set[Piece], expand: Expander) -> list[Column]:
+    categories = {factor: name for factor in term if (name := _category(*factor, table)) is not None}
+    keys, numeric = [*dict.fromkeys(map(name_key, categories.values()))], frozenset(term) - set(categories)
     columns = []
-    for term in terms:
-        choices = []
-        for text, is_name in term:
-            # A category keeps its first level unless the term without it is already in the model.
-            margin = frozenset(term) - {(text, is_name)}
-            parts, categorical = _parts(text, is_name, table, margin in spanned, expand)
-            if categorical:
-                spanned.add(margin)
-            choices.append(parts)
-        for parts_chosen in itertools.product(*choices):
-            name = ":".join(part.name for part in parts_chosen) or INTERCEPT
-            factors, indicators = (sum((getattr(p, f) for p in parts_chosen), ()) for f in ("factors", "indicators"))
-            columns.append(Column(name, factors, indicators))
-    return list({column.name: column for column in columns}.values())
+    # A term that adds nothing is kept whole, for the check of rank to name.
+    for coding in codings(numeric, keys, spanned) or [dict.fromkeys(keys, True)]:
+        choices = [
+            _dummies(factor[0], categories[factor], table, coding[name_key(categories[factor])])
+            if factor in categories
+            else _numeric(*factor, table, expand)
+            for factor in term
+            if factor not in categories or name_key(categories[factor]) in coding
+        ]
+        if categories and (count := math.prod(map(len, choices))) > max(MANY_DUMMIES, len(table) / LEAST_ROWS_EACH):
+            raise InputError(
+                f"The term '{':'.join(text for text, _ in term)}' makes {count:,} dummies for {len(table):,} rows. "
+                "Use its columns as numbers, or put them in absorb."
+            )
+        for chosen in itertools.product(*choices):
+            factors, indicators = (sum((getattr(p, f) for p in chosen), ()) for f in ("factors", "indicators"))
+            columns.append(Column(":".join(part.name for part in chosen) or INTERCEPT, factors, indicators))
+    empty = [c for c in columns if c.indicators[1:] and not Column("", (), c.indicators).curve(table).value.any()]
+    if empty:
+        warn(f"No row has these combinations, so they have no parameter: {listing(c.name for c in empty)}.")
+    return [column for column in columns if column not in empty]
 
 
 @lru_cache(maxsize=256)
@@ -124,7 +162,16 @@ def _terms(formula: str, role: str, intercept: bool) -> tuple[tuple[tuple[str, b
         raise InputError(f"In the {role} formula '{formula}', a power of one column needs I(), as in I(x**2).")
     try:
         parsed = Formula(formula, _parser=DefaultFormulaParser(include_intercept=intercept), _ordering="none")
-    except (FormulaicError, SyntaxError, KeyError, ValueError, RecursionError, MemoryError) as error:
+    except (
+        FormulaicError,
+        SyntaxError,
+        AttributeError,
+        IndexError,
+        KeyError,
+        ValueError,
+        RecursionError,
+        MemoryError,
+    ) as error:
         reason = (str(error).splitlines() or ["it is too long"])[0]
         raise InputError(
             f"The {role} formula '{formula}' cannot be read: {reason} Put a name with spaces between `backticks`."
@@ -136,23 +183,36 @@ def _terms(formula: str, role: str, intercept: bool) -> tuple[tuple[tuple[str, b
     )
 
 
-def _parts(text: str, is_name: bool, table: Table, drop_first: bool, expand: Expander) -> tuple[list[Column], bool]:
-    """The columns that one factor stands for, and whether it is a category."""
+def _category(text: str, is_name: bool, table: Table) -> str | None:
+    """The column whose dummies a factor stands for, if it does."""
+    if is_name:
+        return text if text != INTERCEPT and table.is_categorical(text) else None
+    tree = arithmetic.parse(text)
+    if not isinstance(tree, ast.Call) or arithmetic.called(tree) != "C":
+        return None
+    if len(tree.args) != 1 or tree.keywords or not isinstance(tree.args[0], ast.Name):
+        raise InputError(f"'{text}' must name one column, as in C(brand).")
+    return tree.args[0].id
+
+
+def _dummies(text: str, category: str, table: Table, drop_first: bool) -> list[Column]:
+    levels = [label_text(level) for level in table.labels(category).levels]
+    known, prefix = frozenset(levels), "T." if drop_first else ""
+    return [Column(f"{text}[{prefix}{v}]", (), ((category, v, known),)) for v in levels[drop_first:]]
+
+
+def _numeric(text: str, is_name: bool, table: Table, expand: Expander) -> list[Column]:
     if is_name and text == INTERCEPT:
-        return [Column(INTERCEPT, (ast.Name(text),) if table.has(text) else ())], False
+        return [Column(INTERCEPT, (ast.Name(text),) if table.has(text) else ())]
+    if is_name and table.value_labels(text) and len(table.labels(text).levels) > 2:
+        warn(f"'{text}' has value labels, but enters as one number. For a dummy for each label, write C({text}).")
     tree = ast.Name(text) if is_name else arithmetic.parse(text)
-    category = text if is_name and table.is_categorical(text) else None
-    if isinstance(tree, ast.Call) and arithmetic.called(tree) == "C":
-        if len(tree.args) != 1 or tree.keywords or not isinstance(tree.args[0], ast.Name):
-            raise InputError(f"'{text}' must name one column, as in C(brand).")
-        category = tree.args[0].id
-    if category is not None:
-        levels = [label_text(level) for level in table.labels(category).levels]
-        known, prefix = frozenset(levels), "T." if drop_first else ""
-        return [Column(f"{text}[{prefix}{v}]", (), ((category, v, known),)) for v in levels[drop_first:]], True
+    for name, level in map(level_test, () if is_name else arithmetic.names_in(tree)):
+        if level is not None and (labels := table.labels(name)).find([level])[0] < 0:
+            raise InputError(f"No row has {name} = '{level}'. {suggestion(level, labels.aliases or labels.levels)}")
     trees = expand(tree)
     names = [text] if trees == [tree] else [ast.unparse(part) for part in trees]
-    return [Column(name, (_Centring(table).visit(part),)) for name, part in zip(names, trees, strict=True)], False
+    return [Column(name, (_Centring(table).visit(part),)) for name, part in zip(names, trees, strict=True)]
 
 
 class _Centring(ast.NodeTransformer):
@@ -173,7 +233,6 @@ class _Centring(ast.NodeTransformer):
 
 def _indicate(table: Table, name: str, level: str, known: frozenset[str]) -> Array:
     labels = table.labels(name)
-    texts = [label_text(label) for label in labels.levels]
-    if unseen := set(texts) - known:
+    if unseen := labels.places.keys() - known:
         raise InputError(f"Column '{name}' has levels with no estimate: {listing(sorted(unseen))}. Use known levels.")
-    return np.array([text == level for text in texts], dtype=float)[labels.codes]
+    return 1.0 * (labels.codes == labels.places.get(level, -1))

@@ -46,14 +46,16 @@ class Role:
     prefix: str
 
 
-def excluded_columns(table: Table, role: Role, generators: Generators) -> list[Column]:
+def excluded_columns(table: Table, role: Role, generators: Generators, absorbed: list[str]) -> list[Column]:
     given = role.given
     if given is None:
         given = [str(header) for header in table.headers if name_key(header).startswith(role.prefix)]
         given.sort(key=lambda name: [int(digits) for digits in re.findall(r"\d+", name)])
         for name in given:
             table.numbers(name)
-    return formulas.columns_of(given, table, role.argument, intercept=False, expand=generators.expand)
+    return formulas.columns_of(
+        given, table, role.argument, intercept=False, expand=generators.expand, absorbed=absorbed
+    )
 
 
 def build_instruments(
@@ -67,8 +69,10 @@ def build_instruments(
 ) -> Instruments:
     """`optional` columns, like generated ones, are dropped if they add nothing."""
     generators = Generators(table, spec.firm, spec.nest)
+    # An intercept, or dummies for a category, among the included leaves the excluded dummies one level fewer.
+    beside = [*effects.dimensions, *("" for column in included if not column.factors)]
     taken = {column.name for column in included}
-    listed = {column.name: column for column in (*excluded_columns(table, role, generators), *optional)}
+    listed = {column.name: column for column in (*excluded_columns(table, role, generators, beside), *optional)}
     columns = [*included, *(column for name, column in listed.items() if name not in taken)]
     droppable = {column.name for column in columns if generators.made(column) or column in optional}
     # The user's own columns come first, so that a clash with a generated one drops the latter.

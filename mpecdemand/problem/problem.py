@@ -64,12 +64,12 @@ class Problem:
         *,
         linear: Terms,
         random: Terms | None = None,
-        market: str = "market_ids",
+        market: Terms = "market_ids",
         product: str = "product_ids",
         firm: str = "firm_ids",
         share: str | None = "shares",
         quantity: str | None = None,
-        size: str | None = None,
+        size: str | float | None = None,
         price: str = "prices",
         absorb: Terms = (),
         endogenous: Terms | None = None,
@@ -93,22 +93,28 @@ class Problem:
         pairs: Source | None = None,
         agent: str = "agent_ids",
         demand: str = "unit",
+        encoding: str | None = None,
     ) -> None:
         self.spec = spec = Specification.of(locals())
-        self.table = table = Table.load(products, "products", market, spec.identifiers)
-        self.agent_table = None if agents is None else Table.load(agents, "agents", market, [agent])
+        market = spec.market
+        self.table = table = Table.load(products, "products", market, spec.identifiers, encoding)
+        self.agent_table = None if agents is None else Table.load(agents, "agents", market, [agent], encoding)
         if pairs is not None and agents is None:
             raise InputError(f"pairs needs an agents table, whose column '{agent}' names each market's agents.")
-        long = None if pairs is None else Table.load(pairs, "pairs", market, [agent, product])
+        long = None if pairs is None else Table.load(pairs, "pairs", market, [agent, product], encoding)
         self.pair_table = None if self.agent_table is None else PairTable(table, self.agent_table, long, spec)
         sources = {"Products": products, "Agents": agents, "Pairs": pairs}
         sources |= {f"Survey {name}": survey.get("data") for name, survey in (surveys or {}).items()}
-        self.files = {role: Path(own).name for role, own in sources.items() if isinstance(own, str | os.PathLike)}
+        self.paths = {
+            role: Path(own).expanduser().resolve()
+            for role, own in sources.items()
+            if isinstance(own, str | os.PathLike)
+        }
         self.notes: list[str] = []
         self._check_columns()
         self.shares, self.sizes = read_shares(table, spec)
         self.effects = Effects({name: table.labels(name) for name in spec.absorb})
-        self.clusters: Indices = table.labels(cluster or market).codes if cluster else table.markets.codes
+        self.clusters: Indices = table.labels(spec.cluster or market).codes if cluster else table.markets.codes
         self.taste_model = TasteModel(table, self.pair_table, spec)
         self.random_x = formulas.evaluate(self.taste_model.columns, table)
         self._read_linear()
@@ -151,7 +157,7 @@ class Problem:
         for unknown in changes.keys() - arguments.keys():
             raise InputError(f"Problem has no argument '{unknown}'. {suggestion(unknown, arguments)}")
         other = Problem(**(arguments | changes))
-        other.files |= {role: name for role, name in self.files.items() if role.lower() not in changes}
+        other.paths |= {role: path for role, path in self.paths.items() if role.lower() not in changes}
         return other
 
     def with_rule(self, rule: Rule) -> "Problem":
@@ -172,6 +178,11 @@ class Problem:
     @property
     def agents(self) -> pd.DataFrame | None:
         return None if self.agent_table is None else self.agent_table.frame.copy()
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The names of those that its tables came from."""
+        return {role: path.name for role, path in self.paths.items()}
 
     @property
     def pairs(self) -> pd.DataFrame | None:
@@ -282,7 +293,7 @@ class Problem:
             raise InputError(
                 f"There are fewer instruments ({n}: {listing(self.instruments.names) or 'none'}) than parameters to "
                 f"estimate ({n_parameters}). Add at least {n_parameters - n} to instruments, such as cost shifters, "
-                "others(x) or quadratic(x); or fix some parameters with bounds."
+                "others(x) or quadratic(x). Or give mpec bounds that fix some parameters, or logit least_squares=True."
             )
 
     def content(self) -> list[Any]:
@@ -313,7 +324,9 @@ class Problem:
 
     def _read_linear(self) -> None:
         tastes = self.taste_model
-        columns = formulas.columns_of(self.spec.linear, self.table, "linear", isinstance(self.spec.linear, str))
+        columns = formulas.columns_of(
+            self.spec.linear, self.table, "linear", isinstance(self.spec.linear, str), absorbed=self.spec.absorb
+        )
         if self.effects and any(column.name == INTERCEPT for column in columns):
             self.notes.append("The absorbed effects take the place of the intercept.")
             columns = [column for column in columns if column.name != INTERCEPT]

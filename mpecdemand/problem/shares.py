@@ -1,9 +1,14 @@
 """Observed shares and market sizes."""
 
+import re
+
 import numpy as np
 
+from mpecdemand import formulas
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
+from mpecdemand.formulas import arithmetic
+from mpecdemand.formulas.terms import Column
 from mpecdemand.problem.spec import Specification
 from mpecdemand.tables.table import Table
 
@@ -13,7 +18,7 @@ def read_shares(table: Table, spec: Specification) -> tuple[Array, Array | None]
     markets = table.markets
     sizes = None
     if spec.size is not None:
-        sizes = table.numbers(spec.size)
+        sizes = read_sizes(table, spec.size)
         table.refuse(sizes <= 0, f"The market size '{spec.size}' is not positive", "Give the number of consumers.")
         differs = ~np.isclose(sizes, sizes[table.starts[markets.codes]], rtol=1e-9, atol=0)
         table.refuse(differs, f"'{spec.size}' differs from its market's other rows", "Give one size for each market.")
@@ -41,6 +46,13 @@ def read_shares(table: Table, spec: Specification) -> tuple[Array, Array | None]
             f"({totals[first]:.6g} in market {markets.levels[first]}). {remedy}"
         )
     return shares, sizes
+
+
+def read_sizes(table: Table, size: str) -> Array:
+    """A column, a number, or arithmetic in columns."""
+    if table.has(size) or not re.search(r"^[\d.]|[-+*/(]", size):
+        return table.numbers(size)
+    return formulas.evaluate([Column(size, (arithmetic.parse(size),))], table)[:, 0]
 
 
 def refuse_duplicates(table: Table, product: str) -> None:

@@ -56,10 +56,18 @@ class Specification:
     surveys: dict[str, dict[str, Any]]
     agent: str
     demand: str
+    encoding: str | None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Specification":
         values = {field.name: given[field.name] for field in fields(cls)}
+        for name in ("market", "cluster"):
+            if isinstance(values[name], list | tuple) and values[name]:
+                values[name] = ":".join(column_names(name, values[name]))
+        if isinstance(values["size"], Real) and not isinstance(values["size"], bool):
+            values["size"] = repr(float(values["size"]))
+        if not isinstance(values["encoding"], str | None):
+            raise InputError(f"encoding must name a code page, such as 'cp1251', not {values['encoding']!r}.")
         for name in ("market", "product", "firm", "price", "agent", "share", "quantity", "size", "cluster"):
             optional = name in ("share", "quantity", "size", "cluster")
             if not isinstance(values[name], str) and not (optional and values[name] is None):
@@ -86,7 +94,7 @@ class Specification:
         require_choice("rho", values["rho"], ("common", "per_nest"))
         require_choice("demand", values["demand"], ("unit", "expenditure"))
         require_choice("supply_form", values["supply_form"], ("linear", "log"))
-        values["surveys"] = plain_surveys(values["surveys"], values["market"])
+        values["surveys"] = plain_surveys(values["surveys"], values["market"], values["encoding"])
         values["conduct"] = _conduct(values["conduct"])
         if values["timing"] is not None:
             values["timing"] = {

@@ -25,7 +25,9 @@ class Supply:
         self.sales = [name for name in (spec.share or "shares", spec.quantity) if name and table.has(name)]
         self.endogenous = endogenous | {name_key(name) for name in (spec.price, *self.sales)}
         self.effects = Effects({name: table.labels(name) for name in spec.supply_absorb})
-        self.columns = formulas.columns_of(spec.supply, table, "supply", isinstance(spec.supply, str))
+        self.columns = formulas.columns_of(
+            spec.supply, table, "supply", isinstance(spec.supply, str), absorbed=spec.supply_absorb
+        )
         if self.effects and any(column.name == INTERCEPT for column in self.columns):
             notes.append("The absorbed effects in cost take the place of its intercept.")
             self.columns = [column for column in self.columns if column.name != INTERCEPT]

@@ -12,15 +12,15 @@ from mpecdemand.tables.table import Table
 KEYS = ("observations", "moments", "data", "weight", "markets", "outside", "remove", "covariance", "scores")
 
 
-def plain_surveys(given: object, market: str) -> dict[str, dict[str, Any]]:
+def plain_surveys(given: object, market: str, encoding: str | None) -> dict[str, dict[str, Any]]:
     if not isinstance(given, Mapping | None) or not all(isinstance(own, Mapping) for own in (given or {}).values()):
         raise InputError(
             "surveys maps each survey's name to its keys, as in {'CEX': {'observations': ..., 'moments': ...}}."
         )
-    return {str(name): _plain(str(name), survey, market) for name, survey in (given or {}).items()}
+    return {str(name): _plain(str(name), survey, market, encoding) for name, survey in (given or {}).items()}
 
 
-def _plain(name: str, given: Mapping[str, Any], market: str) -> dict[str, Any]:
+def _plain(name: str, given: Mapping[str, Any], market: str, encoding: str | None) -> dict[str, Any]:
     for key in given.keys() - set(KEYS):
         raise InputError(f"The survey '{name}' has no key '{key}'. {suggestion(key, KEYS)}")
     survey = {key: value for key, value in given.items() if value is not None}
@@ -29,7 +29,9 @@ def _plain(name: str, given: Mapping[str, Any], market: str) -> dict[str, Any]:
         if hasattr(moments, "items") or not isinstance(moments, Iterable):
             raise InputError(f"The survey '{name}' has data, which gives the values. Make its moments a list.")
         survey["moments"] = [moments] if isinstance(moments, str) else list(moments)
-        survey["data"] = Table.load(survey["data"], f"{name} survey's", market, ["choice", "second_choice"]).frame
+        survey["data"] = Table.load(
+            survey["data"], f"{name} survey's", market, ["choice", "second_choice"], encoding
+        ).frame
     elif "observations" not in survey or not hasattr(moments, "items") or "scores" in survey:
         raise InputError(
             f"The survey '{name}' needs observations, and moments that map each statistic to its value; or else data."

@@ -22,6 +22,7 @@ from mpecdemand.problem.parameters import Parameter, root_mean_square
 from mpecdemand.problem.spec import Specification, column_names
 from mpecdemand.regression.rank import basis_of
 from mpecdemand.tables.cells import name_key
+from mpecdemand.tables.periods import time_ranks
 from mpecdemand.tables.table import Table
 
 SIDES, KINDS = ("demand", "supply"), ("innovations", "differences")
@@ -116,7 +117,7 @@ def _previous_rows(table: Table, given: Mapping[str, Any], spec: Specification) 
     periods, codes = table.labels(time), np.zeros(len(table), dtype=int)
     for name in units:
         codes = table.labels(name).within(codes)
-    keys = pd.Index(codes * (len(periods.levels) + 1) + periods.codes)
+    keys = pd.Index(codes * (len(periods.levels) + 1) + time_ranks(periods.levels, time)[periods.codes])
     remedy = f"unit ({', '.join(units)}) must tell the rows of each '{time}' apart: add the place to it."
     table.refuse(np.asarray(keys.duplicated()), "A unit appears twice in one period", remedy)
     return keys.get_indexer(keys - 1)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, solve_triangular
 
 from mpecdemand.common.arrays import Array
 
@@ -30,14 +30,20 @@ def dependent_columns(matrix: Array, sizes: Array | None = None, tolerance: floa
     unit = matrix / np.where(sizes > 0, sizes, 1)
     if len(unit) >= unit.shape[1] and (np.abs(np.diag(np.linalg.qr(unit, mode="r"))) > tolerance).all():
         return {}
+    # Gram and Schmidt's method, twice over for accuracy. The kept columns are basis' @ upper.
     kept: list[int] = []
-    dependent = {}
+    dependent, room = {}, min(unit.shape)
+    basis, upper = np.empty((room, len(unit))), np.zeros((room, room))
     for k, column in enumerate(unit.T):
-        weights = np.linalg.lstsq(unit[:, kept], column)[0]
-        if np.linalg.norm(column - unit[:, kept] @ weights) > tolerance:
+        earlier, count = basis[: len(kept)], len(kept)
+        rest = column - (parts := earlier @ column) @ earlier
+        rest -= (again := earlier @ rest) @ earlier
+        if (length := np.linalg.norm(rest)) > tolerance and count < room:
+            basis[count], upper[:count, count], upper[count, count] = rest / length, parts + again, length
             kept.append(k)
         else:
-            dependent[k] = [j for j, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-6]
+            weights = solve_triangular(upper[:count, :count], parts + again, check_finite=False)
+            dependent[k] = [kept[j] for j in np.flatnonzero(np.abs(weights) > 1e-6)]
     return dependent
 
 

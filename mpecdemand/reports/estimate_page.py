@@ -7,6 +7,7 @@ from contextlib import suppress
 import pandas as pd
 
 from mpecdemand.common.errors import InputError, NumericalError
+from mpecdemand.common.writing import require_writable
 from mpecdemand.reports.html import Page, collected
 from mpecdemand.reports.plots import available_plots, plot
 from mpecdemand.results.results import TITLES, Results
@@ -31,6 +32,7 @@ def report(fit: Results, path: str | os.PathLike[str]) -> None:
     path
         The HTML file.
     """
+    require_writable(path, fit.problem.paths.values())
     estimate_page(fit, fit.problem.files).save(path)
 
 

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -16,6 +17,7 @@ from mpecdemand.kernel.tastes import Tastes
 from mpecdemand.results.results import Results
 
 BLUE, ORANGE, GREY, RED = "#1f5fa8", "#d9730d", "#8a8a8a", "#e0001b"
+WIDE_FONTS = "CJK|Hiragino|PingFang|YaHei|Yu Gothic|Malgun|WenQuanYi|Arial Unicode"
 MOST_LABELS, MOST_POINTS, TASTE_DRAWS = 40, 4000, 40_000
 
 
@@ -63,6 +65,7 @@ def _estimates(fit: Results, market: object) -> Any:
         panel.set_yticks([])
         panel.spines["left"].set_visible(False)
         panel.tick_params(labelsize=8)
+        panel.xaxis.get_major_locator().set_params(nbins=3)
     figure.suptitle(
         "Estimates with 95% intervals" + (f" (the first {len(shown)})" if len(shown) < len(fit.params) else "")
     )
@@ -233,7 +236,20 @@ def plot(fit: Results, kind: str = "estimates", market: object = None) -> Any:
     require_choice("kind", kind, PLOTS)
     if kind not in (available := available_plots(fit)):
         raise InputError(f"This fit has nothing to draw as '{kind}'. It has: {', '.join(available)}.")
-    return PLOTS[kind](fit, market)
+    return _with_fonts(PLOTS[kind](fit, market))
+
+
+def _with_fonts(figure: Any) -> Any:
+    """matplotlib's own font has no Chinese, Japanese or Korean, so such labels fall back on any installed that has."""
+    from matplotlib import font_manager, text
+
+    if labels := [own for own in figure.findobj(text.Text) if max(own.get_text(), default="") >= "\u2e80"]:
+        for path in (path for path in font_manager.findSystemFonts() if "CJK" in path):
+            font_manager.fontManager.addfont(path)  # Its list may be older than the font.
+        names = {font.name for font in font_manager.fontManager.ttflist if re.search(WIDE_FONTS, font.name)}
+        for label in labels:
+            label.set_fontfamily([*label.get_fontfamily(), *sorted(names)])
+    return figure
 
 
 def plot_sweep(table: pd.DataFrame, columns: list[str], ceiling: float) -> Any:

@@ -1,6 +1,5 @@
 """The saved-fit container: a zip of one JSON document and NumPy arrays. Nothing in it is pickled or executed."""
 
-import datetime
 import json
 import os
 import zipfile
@@ -28,20 +27,21 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
             index = [_column(value.index.get_level_values(k)) for k in range(value.index.nlevels)]
             columns = [_column(value.iloc[:, k]) for k in range(value.shape[1])]
             return {
-                "@frame": [index, list(value.index.names), columns, list(value.columns), value.attrs.get("decimal", 0)]
+                "@frame": [
+                    index,
+                    list(value.index.names),
+                    columns,
+                    list(value.columns),
+                    value.attrs.get("decimal", 0),
+                    value.attrs.get("labels"),
+                ]
             }
         if isinstance(value, np.ndarray):
             arrays.append(value)
             return {"@array": len(arrays) - 1}
         if isinstance(value, np.generic):
             return value.item()
-        return (
-            None
-            if value is pd.NA or value is pd.NaT
-            else value.isoformat()
-            if isinstance(value, datetime.date)
-            else str(value)
-        )
+        return None if value is pd.NA or value is pd.NaT else str(value)
 
     document = json.dumps({"format": FORMAT, "version": VERSION, "written_by": __version__, **content}, default=encode)
     with atomically(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -112,13 +112,17 @@ def _restore(column: dict[str, Any]) -> Any:
     if kind in ("category", "ordered"):
         return pd.Categorical.from_codes(column["codes"], column["levels"], ordered=kind == "ordered")
     values = pd.Series(np.array([*column["levels"], None], dtype=object)[column["codes"]]).infer_objects()
+    if kind.startswith("timestamp") and "tz" not in kind:
+        return pd.to_datetime(values, format="ISO8601").array
     if kind.startswith("datetime64"):
-        return pd.to_datetime(values, utc=True).astype(kind).array
+        return pd.to_datetime(values, utc=True, format="ISO8601").astype(kind).array
     known = kind.startswith(("Int", "UInt", "Float", "boolean", "period"))
     return (values.astype(kind) if known else values).array
 
 
-def _frame(index: list, index_names: list, columns: list, names: list, decimal: Any) -> pd.DataFrame:
+def _frame(
+    index: list, index_names: list, columns: list, names: list, decimal: Any, labels: Any = None
+) -> pd.DataFrame:
     levels = [_restore(level) for level in index]
     rows = (
         pd.MultiIndex.from_arrays(levels, names=index_names)
@@ -127,6 +131,8 @@ def _frame(index: list, index_names: list, columns: list, names: list, decimal: 
     )
     frame = pd.DataFrame({k: _restore(column) for k, column in enumerate(columns)}, pd.RangeIndex(len(rows)))
     frame = frame.set_axis(rows).set_axis(names, axis=1)
+    if labels:
+        frame.attrs["labels"] = labels
     if decimal != 0:
         frame.attrs["decimal"] = decimal
     return frame

@@ -42,7 +42,7 @@ def parse_comparison(text: str, names: Sequence[str]) -> ast.expr:
     """Arithmetic in which parameter names such as sigma[prices] are variables, and = means ==."""
     if not isinstance(text, str):
         raise InputError(f"A comparison must be text such as 'sigma[prices] <= 1', not {text!r}.")
-    spellings = {name.replace(" ", ""): name for name in names}
+    spellings = {re.sub("[ '\"`]", "", name): name for name in names}
 
     def quote(match: re.Match[str]) -> str:
         name = re.sub("[ '\"`]", "", match[0])
@@ -51,7 +51,7 @@ def parse_comparison(text: str, names: Sequence[str]) -> ast.expr:
         return f"`{spellings[name]}`"
 
     quoted = re.sub(r"\b[a-z_]+\[(?:[^\[\]]|\[[^\[\]]*\])*\]", quote, text)
-    return arithmetic.parse(re.sub(r"(?<![<>=!])=(?!=)", "==", quoted))
+    return arithmetic.parse(re.sub(r"(`[^`]*`)|(?<![<>=!])=(?!=)", lambda found: found[1] or "==", quoted))
 
 
 def wald_test(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, warn
+from mpecdemand.common.limits import require_tasks
 
 
 def require_level(level: float) -> None:
@@ -18,6 +19,7 @@ def require_level(level: float) -> None:
 
 def draw_parameters(values: Array, cov: Array, draws: int, seed: int) -> Array:
     """Normal draws. Parameters without a standard error stay where they are."""
+    require_tasks("draws", draws)
     known = np.nan_to_num(cov)
     sizes = np.sqrt(np.diag(known))
     if not sizes.any():

@@ -17,8 +17,10 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, require_count, suggestion, warn
 from mpecdemand.common.options import options_of, without_outside_reach
 from mpecdemand.common.progress import begin_quiet_spell
+from mpecdemand.common.writing import require_writable
 from mpecdemand.economics.demand import Demand
 from mpecdemand.economics.outputs import Outputs
+from mpecdemand.formulas.terms import constant_first
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.parallel.fingerprint import fingerprint
 from mpecdemand.parallel.tasks import Workers
@@ -311,6 +313,7 @@ class Results(Outputs):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file that `load` reads."""
         problem = self.problem
+        require_writable(path, problem.paths.values())
         content = {item.name: getattr(self, item.name) for item in fields(self)}
         content["problem"] = {
             "products": problem.table.frame,
@@ -339,6 +342,9 @@ def load(path: str | os.PathLike[str]) -> Results:
         sources += [survey.get("data") for survey in values["problem"]["spec"].get("surveys", {}).values()]
         if not all(isinstance(source, pd.DataFrame | None) for source in sources):
             raise TypeError("its tables are missing")
+        spec = values["problem"]["spec"]
+        if content["version"] == 1 and spec["random"] is not None:  # Then the constant always had the first node.
+            spec["random"] = constant_first(spec["random"])
         values["problem"] = Problem.restore(**values["problem"])
         values["params"], values["rows"] = values["params"]["params"], RowValues(**values["rows"])
         values["options"] = without_outside_reach(values["options"])

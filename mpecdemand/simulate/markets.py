@@ -16,6 +16,7 @@ from mpecdemand.economics.demand import Demand
 from mpecdemand.economics.equilibrium import Game, solve_prices
 from mpecdemand.economics.ownership import Ownership
 from mpecdemand.problem.problem import Problem
+from mpecdemand.problem.shares import read_sizes
 from mpecdemand.tables.table import Source, Table
 
 
@@ -73,7 +74,7 @@ def custom(
     if by_function:
         # Ragged stand-ins, at which the cost terms are finite and not collinear.
         ragged = 1 + 0.1 * np.sin(np.arange(len(table))) ** 2
-        size = table.numbers(arguments["size"]) if arguments.get("quantity") and arguments.get("size") else 1.0
+        size = read_sizes(table, str(arguments["size"])) if arguments.get("quantity") and arguments.get("size") else 1.0
         frame[sales] = table.series(size * ragged / (2 + 2 * np.diff(table.starts).max()), sales).array
         frame[price] = table.series(ragged[::-1] ** 3, price).array
     elif costs is not None:

@@ -13,7 +13,7 @@ from mpecdemand.formulas.derivatives import Curve
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.problem.problem import Problem
 from mpecdemand.surveys.statistics import SECOND
-from mpecdemand.tables.cells import name_key
+from mpecdemand.tables.cells import level_test, name_key
 
 INSIDE = "inside"
 
@@ -31,7 +31,11 @@ class Names:
         self._columns: dict[str, Array] = {}
 
     def axes(self, name: str) -> str:
-        problem, bare, choice = self.problem, name.removeprefix(SECOND), "k" if name.startswith(SECOND) else "j"
+        problem, bare, choice = (
+            self.problem,
+            level_test(name.removeprefix(SECOND))[0],
+            "k" if name.startswith(SECOND) else "j",
+        )
         agents, pairs = problem.agent_table, problem.pair_table
         places = {
             "products table": problem.table.has(bare),

@@ -1,5 +1,6 @@
 """Numbers and identifiers as people type them."""
 
+import re
 import unicodedata
 
 import numpy as np
@@ -95,13 +96,45 @@ def _refuse(bad: pd.Series | np.ndarray, reason: str) -> None:
 def to_labels(column: pd.Series) -> pd.Series:
     """Identifiers stay text, so "007" and "NA" survive, unless every one is a plain whole number."""
     text = trimmed(column)
-    if text.str.fullmatch(r"-?(?:0|[1-9]\d{0,17})(?:[.,]0)?").all():
+    whole = text.str.fullmatch(r"-?(?:0|[1-9]\d{0,17})(?:[.,]0)?")
+    if whole.all():
         return text.str.replace(r"[.,]0$", "", regex=True).astype("int64")
-    return text.str.normalize("NFC").str.replace("\u00a0", " ").mask(text == "")
+    # Stata's dot is never a name, and R's NA is none among numbers.
+    missing = (text == "") | (text == ".")
+    if whole.any() and (whole | missing | (text == "NA")).all():
+        missing = ~whole
+    return text.str.normalize("NFC").str.replace("\u00a0", " ").mask(missing)
+
+
+def plain_numbers(column: pd.Series, decimal: str | None) -> np.ndarray | None:
+    """The quick way, for a column in which every cell is a bare number. None if it has anything else."""
+    import pyarrow as arrow
+    from pyarrow import compute
+
+    try:
+        cells = arrow.array(column)
+        if decimal == "," and not compute.any(compute.match_substring(cells, ".")).as_py():
+            cells = compute.replace_substring(cells, ",", ".")
+        elif decimal != ".":
+            cells = compute.cast(cells, arrow.int64())
+        # A slice that fails spares the whole column.
+        compute.cast(cells[:100], arrow.float64(), safe=False)
+        numbers = compute.cast(cells, arrow.float64(), safe=False).to_numpy(zero_copy_only=False)
+    except arrow.ArrowException:
+        return None
+    return numbers if np.isfinite(numbers).all() else None
+
+
+def level_test(name: str) -> tuple[str, str | None]:
+    """A name such as "region == 'US'" stands for a column of zeros and ones. Any other has no level."""
+    found = re.fullmatch(r"(.+?) == '(.*)'", name, re.S)
+    return (found[1], found[2]) if found else (name, None)
 
 
 def label_text(label: object) -> str:
     """One spelling for 7, 7.0 and "7", and for a date and its ISO text."""
+    if isinstance(label, tuple):
+        return ":".join(map(label_text, label))
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     return str(label).strip().removesuffix(" 00:00:00")

@@ -93,6 +93,28 @@ def test_the_version_1_file_still_opens():
     assert fit.shadow_prices == expected["shadow_prices"] and "minima" in fit.tables
 
 
+def test_the_version_2_file_still_opens():
+    path = VERSION_1.with_name("version2.fit")
+    fit, expected = md.load(path), json.loads(path.with_suffix(".json").read_text())
+    assert fit.params.to_dict() == expected["params"]
+    assert fit.counterfactual({1: 0}).prices.sum() == pytest.approx(expected["merged_price_sum"], rel=1e-9)
+    assert fit.survey_statistic("mean(distance | inside)") == pytest.approx(expected["distance"], rel=1e-9)
+    assert len(fit.problem.spec.surveys["trips"]["data"]) == 200 and fit.omega.std() > 0
+
+
+@pytest.mark.parametrize("random", ["0 + x + 1", ["x", "1"]])
+def test_a_version_1_fit_keeps_the_first_node_for_its_constant(random, tmp_path):
+    md.mpec(simulated().problem.replace(random="1 + x"), starts=1).save(tmp_path / "new.fit")
+    with zipfile.ZipFile(tmp_path / "new.fit") as source, zipfile.ZipFile(tmp_path / "old.fit", "w") as target:
+        document = json.loads(source.read("fit.json")) | {"version": 1}
+        document["problem"]["spec"]["random"] = random
+        for name in source.namelist():
+            target.writestr(name, json.dumps(document) if name == "fit.json" else source.read(name))
+    old = md.load(tmp_path / "old.fit")
+    np.testing.assert_allclose(old.shares, old.problem.products["shares"])
+    assert simulated().problem.replace(random=random).parameter_names[3:] == ["sigma[x]", "sigma[const]"]
+
+
 def rewritten(tmp_path, change=lambda document: None, members=None):
     with zipfile.ZipFile(VERSION_1) as source, zipfile.ZipFile(path := tmp_path / "changed.fit", "w") as target:
         change(document := json.loads(source.read("fit.json")))
@@ -102,8 +124,8 @@ def rewritten(tmp_path, change=lambda document: None, members=None):
 
 
 def test_a_newer_or_damaged_file_gets_a_clear_message(tmp_path):
-    with pytest.raises(md.InputError, match="format version 2.*Upgrade"):
-        md.load(rewritten(tmp_path, lambda document: document.update(version=2)))
+    with pytest.raises(md.InputError, match="format version 3.*Upgrade"):
+        md.load(rewritten(tmp_path, lambda document: document.update(version=3)))
     with pytest.raises(md.InputError, match="damaged"):
         md.load(rewritten(tmp_path, lambda document: document.pop("cov")))
     content = VERSION_1.read_bytes()

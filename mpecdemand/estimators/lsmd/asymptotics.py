@@ -11,6 +11,7 @@ from mpecdemand.estimators.lsmd.factors import loadings_and_factors
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
 from mpecdemand.regression.rank import dependent_columns, lengths, triangle
+from mpecdemand.tables.periods import time_ranks
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ def moment_biases(panel: Panel, columns: Array, spectrum: Spectrum, bandwidth: i
     (loadings, factors), (n_products, n_markets) = loadings_and_factors(panel, spectrum), errors.shape
     loading_inverse, factor_inverse = np.linalg.pinv(loadings), np.linalg.pinv(factors)
     on_loadings, on_factors = loadings @ loading_inverse, factors @ factor_inverse
-    lags = np.subtract.outer(np.arange(n_markets), np.arange(n_markets))
+    times = time_ranks(panel.markets, str(panel.markets.name)) if bandwidth else np.arange(n_markets)
+    lags = np.subtract.outer(times, times)
     # An additive product effect is a known factor, constant over time, and brings the same dynamic bias.
     kernel = (on_factors + panel.has_product_effects / n_markets) * ((lags > 0) & (lags <= bandwidth))
     bridge = factor_inverse.T @ loading_inverse  # f (f'f)^-1 (l'l)^-1 l'

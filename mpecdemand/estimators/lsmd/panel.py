@@ -14,6 +14,7 @@ class Panel:
     def __init__(self, problem: Problem) -> None:
         rows = balanced_rows(problem, "lsmd")
         self.n_products, self.n_markets = rows.shape
+        self.markets = problem.table.markets.levels
         self.transposed = self.n_products < self.n_markets
         self.rows = rows.T if self.transposed else rows
         self.demeaned_axes: set[int] = set()
