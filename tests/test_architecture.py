@@ -77,7 +77,15 @@ def test_each_layer_knows_only_its_own_libraries():
                 module.split(".")[1]
             )
     assert not users["pandas"] & {"kernel", "regression", "solver"}
-    assert users["pyomo"] <= {"solver", "approximation", "modeling", "solving", "estimators", "experiments"}
+    assert users["pyomo"] <= {
+        "solver",
+        "approximation",
+        "modeling",
+        "solving",
+        "estimators",
+        "experiments",
+        "decisions",
+    }
     assert users["cyipopt"] == {"solver"} and "solver" not in users["mpecdemand.kernel"] and "pyblp" not in users
 
 

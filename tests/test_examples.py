@@ -18,6 +18,8 @@ from mpecdemand.estimators.gmm.options import MpecOptions
 from mpecdemand.estimators.lsmd.options import LsmdOptions
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The tests of the supply side and of surveys run the other two, and check their answers.
+MODEL_FILES = [path for path in sorted((ROOT / "models").glob("*.toml")) if path.stem not in ("blp", "petrin")]
 PRINTED = {
     "capacity_pricing": "Binding constraints",
     "shelf_space": "Proven gap",
@@ -40,7 +42,7 @@ def test_model_scripts(path, capsys):
     assert PRINTED[path.stem] in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", MODEL_FILES, ids=lambda path: path.stem)
 def test_model_files(path):
     assert main(["estimate", str(path), "--workers", "1"]) == 0
 

@@ -15,7 +15,7 @@ from mpecdemand.modeling.restrictions import name_in
 from mpecdemand.modeling.variables import set_values, values_of
 from mpecdemand.solver.program import active_objective
 
-OPTIONS = {"mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-8, "small_matrix_value": 1e-12, "threads": 1}
+OPTIONS = {"mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-8, "small_matrix_value": 1e-12}
 SLACK = 1e-7  # Of the objective: what HiGHS's own tolerances may cost.
 
 

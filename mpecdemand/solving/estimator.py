@@ -79,6 +79,11 @@ class Estimator(EstimatorModel):
     def weighted_moments(self, step: Any) -> WeightedMoments:
         raise NotImplementedError
 
+    @property
+    def most_starts(self) -> float:
+        """A limit of its own on the default search."""
+        return np.inf
+
     def ipopt_options(self) -> dict[str, Any]:
         return self.demand.ipopt_options()
 

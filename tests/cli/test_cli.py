@@ -47,7 +47,7 @@ def test_estimate_saves_reports_and_feeds_a_merger(run):
     assert json.loads(Path("c.json").read_text())["params"] == md.load("c.fit").params.to_dict()
     status, out, _ = run("merger", "c.fit", "--firms", "1", "2", "--json", "m.json")
     merger = json.loads(Path("m.json").read_text())
-    assert status == 0 and "price_change_percent" in out
+    assert status == 0 and "weighted %" in out
     assert merger["totals"]["consumer surplus"]["after"] == pytest.approx(0.029585151818246197)
     _, out, _ = run(
         "merger", "cereal.toml", "--firms", "1", "2", "--savings", "0.1", "--markets", "C01Q1", "--json", "-"
@@ -97,7 +97,7 @@ def test_bad_model_files_are_status_two_with_a_message(run, old, new, message):
 
 
 def test_check_diagnoses_without_solving(run, monkeypatch):
-    monkeypatch.delattr("cyipopt.Problem")
+    monkeypatch.delattr("mpecdemand.solving.optimiser.Optimiser.run")
     edit('"1 + prices + sugar + mushy"', '"1 + prices + sugar + I(mushy * 1e6)"')
     edit("mushy = [", '"I(mushy * 1e6)" = [')
     status, out, _ = run("check", "cereal.toml")

@@ -64,7 +64,7 @@ def test_the_summary_says_how_the_fit_was_made():
 def test_the_report_is_self_contained_and_draws_awkward_names(awkward, tmp_path):
     md.report(awkward, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 3
     assert not re.search("<i>|<script|<link|href=|could not be drawn", page)
 
 

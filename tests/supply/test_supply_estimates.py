@@ -4,9 +4,10 @@ import pyblp
 import pyomo.environ as pyo
 import pytest
 from industries import GAMMA, MODELS, industry, simulate, tables
-from support import assert_exact_derivatives
+from support import ROOT, assert_exact_derivatives
 
 import mpecdemand as md
+from mpecdemand.cli.modelfile import ModelFile
 
 pyblp.options.verbose = False
 
@@ -193,7 +194,7 @@ def test_the_supply_test_rejects_the_wrong_conduct_and_is_near_a_difference_of_t
     "options",
     [
         {"steps": "iterate"},
-        {"steps": "continuous"},
+        {"steps": "continuous", "starts": 2},
         {"weighting": "cluster", "se": "jackknife"},
         {"weighting": "unadjusted", "se": "unadjusted"},
         {"optimal_instruments": True},
@@ -232,7 +233,8 @@ def test_row_order_and_the_unit_of_money_do_not_matter():
     frame = made.products.sample(frac=1, random_state=1).assign(prices=lambda d: 1e4 * d["prices"])
     other = md.mpec(made.problem.replace(products=frame), first_weights="start")
     scale = [1e4 if name in GAMMA else 1e-4 if "prices" in name else 1 for name in fit.params.index]
-    assert other.converged and md.mpec(made.problem.replace(products=frame)).converged
+    with pytest.warns(md.EstimationWarning, match="all but ignore one equation"):
+        assert other.converged and md.mpec(made.problem.replace(products=frame), starts=1).converged
     np.testing.assert_allclose(other.params, fit.params * scale, rtol=1e-5)
     np.testing.assert_allclose(other.omega.sort_index(), 1e4 * fit.omega, atol=1e-2)
 
@@ -290,3 +292,9 @@ def test_bad_input_is_named(changes, options, words):
     changes = {key: value(made.products) if callable(value) else value for key, value in changes.items()}
     with pytest.raises(md.InputError, match=words):
         md.mpec(made.problem.replace(**changes), **options)
+
+
+def test_the_automobile_model_needs_no_start_and_has_an_equilibrium_everywhere():
+    fit = ModelFile.read(ROOT / "models" / "blp.toml").estimate(starts=1)
+    assert fit.converged and fit.objective < 497 and (fit.own_elasticities() < -1).all() and (fit.costs() > 0).all()
+    assert fit.counterfactual({16: 18}).converged

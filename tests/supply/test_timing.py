@@ -40,7 +40,7 @@ def test_innovations_match_pyblp():
         frame, linear="0 + one + x + prices", endogenous=["one", "x", "prices"], instruments=[], timing=timing | {
             "demand_innovations": [f"demand_instruments{k}" for k in range(6)]}
     )  # fmt: skip
-    fit = md.mpec(problem, steps=1)
+    fit = md.mpec(problem, steps=1, starts=1)
     theirs = pyblp.Problem(pyblp.Formulation("1 + x + prices"), frame, add_exogenous=False).solve(
         phi=0.5, demand_moment_types="innovations", method="1s", optimization=pyblp.Optimization("bfgs", {"gtol": 1e-9})
     )

@@ -5,10 +5,11 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from industries import industry
-from support import BASE, assert_exact_derivatives, simulated, unbalanced_tables
+from support import BASE, ROOT, assert_exact_derivatives, simulated, unbalanced_tables
 
 import mpecdemand as md
 from mpecdemand.cli.main import main
+from mpecdemand.cli.modelfile import ModelFile
 
 TEXTS = ["cov(age, x | inside)", "mean(1 / income | inside)", "cov(x, second(x) | inside * second(inside))"]
 
@@ -168,3 +169,11 @@ def test_bad_input_is_named(survey, words):
     with pytest.raises(md.InputError, match=words):
         agents = made.agents.assign(w=1.0)
         md.mpec(made.problem.replace(agents=agents, surveys={"s": {"observations": 100} | survey}), starts=1)
+
+
+def test_the_minivans_gain_to_consumers_is_pyblps():
+    fit = ModelFile.read(ROOT / "models" / "petrin.toml").estimate()
+    year = fit.problem.products.query("market_ids == 1984")
+    surplus = fit.counterfactual(products=year[year["mi"] == 0]).by_market.loc[1984]
+    gain = year["households"].iloc[0] * (surplus["consumer_surplus_before"] - surplus["consumer_surplus"])
+    assert fit.converged and gain == pytest.approx(425.9, abs=0.05)

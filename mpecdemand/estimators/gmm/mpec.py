@@ -28,11 +28,11 @@ from mpecdemand.estimators.gmm.joint import JointScout, StackedMoments
 from mpecdemand.estimators.gmm.joint_start import JointStart
 from mpecdemand.estimators.gmm.options import MpecOptions
 from mpecdemand.estimators.gmm.results import GmmStep, gmm_results
+from mpecdemand.estimators.gmm.steps import gmm_steps
 from mpecdemand.estimators.gmm.supply_blocks import supply_blocks
 from mpecdemand.estimators.gmm.survey_blocks import SurveyMoments
 from mpecdemand.estimators.gmm.weights import Weights
 from mpecdemand.inference.moments import Moments
-from mpecdemand.inference.weighting import MOST_ROUNDS, Rounds, efficient_weights, plain_weights
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.expressions import sum_of_squares
@@ -50,10 +50,9 @@ from mpecdemand.solving.search.trust_region import TrustRegion
 from mpecdemand.solving.solve import solve
 from mpecdemand.surveys.survey import read_surveys
 
-MOST_ROUNDS_FOR_A_ROOT = 4
 HANDED_OVER = 1e-4  # Of the criterion. A scout that gains less leaves the rest to IPOPT.
 NEARLY_THERE = {"mu_init": 1e-9, "bound_mult_init_method": "mu-based"}
-RUN_OFF = 1e3  # Times the two-step estimate.
+FLAT_STARTS = 16
 
 
 class Mpec(Estimator):
@@ -66,7 +65,7 @@ class Mpec(Estimator):
         options.require_clusters(problem)
         super().__init__(problem, problem.shares, options)
         shifters, model = options.optimal_instruments, self.model
-        self._expected = optimal.expected_table(problem, shifters) if shifters else None
+        self.expected = optimal.expected_table(problem, shifters) if shifters else None
         room = len(problem.parameters) if shifters and problem.has_more_moments else 0
         self.demand_moments = DemandMoments(self, room)
         self.blocks: list[MomentBlock] = [self.demand_moments, *supply_blocks(self, room)]
@@ -118,7 +117,7 @@ class Mpec(Estimator):
     def become_continuous(self) -> None:
         """Only for a copy: minimise the continuously updated criterion under the errors' own kind of covariance."""
         plain: Any = {"optimal_instruments": False, "optimal_rounds": None, "formulation": "reduced"}
-        self.options, self._expected = (
+        self.options, self.expected = (
             replace(self.options, steps="continuous", weighting=self.options.kind, **plain),
             None,
         )
@@ -130,73 +129,8 @@ class Mpec(Estimator):
         self.continuous.box.kind = self.options.kind
 
     def steps(self, model: OpenModel[Any]) -> Steps:
-        problem, options = self.problem, self.options
         self._require_moments(model.n_free)
-        for block in self.blocks:
-            block.use(None)
-        if self.continuous is not None:
-            self.continuous.use([])
-        self.weights.use(None)
-        kind = options.first_weights or ("start" if problem.spec.surveys else "2sls")
-        first = self._weights_at_start(model, kind) if kind == "start" or problem.spec.surveys else None
-        self.weights.use(first)
-        yield GmmStep(new_criterion=True, weights=first, efficient=False)
-
-        rounds = Rounds(2 if self.continuous else options.steps, problem.units)
-        while rounds.another(values_of(self.parameters)):
-            self.weights.use(efficient_weights(problem, self.sample(), options.weighting))
-            yield GmmStep(new_criterion=rounds.count == 2, count=rounds.count, weights=self.weights.root)
-        settled = not rounds.exhausted
-
-        if self.continuous is not None:
-            if not self.sample().varies(options.weighting, problem.clusters):
-                raise InputError(
-                    "Continuously updated weights need every moment to vary, but the model fits some rows or clusters "
-                    "exactly. Remove any dummy for a single row, absorb those for clusters, or use steps='iterate'."
-                )
-            self.continuous.use([(block.basis, block.shock(self.shocks)) for block in self.blocks])
-            before = values_of(self.parameters)
-            yield GmmStep(new_criterion=True, count=MOST_ROUNDS, weights=self.weights.root)
-            if (np.abs(values_of(self.parameters) - before) > RUN_OFF * (problem.units + np.abs(before))).any():
-                return (
-                    "the updated criterion falls without end, as it can under weak instruments. Use md.robust_interval."
-                )
-
-        if self._expected is not None:
-            limit = options.optimal_rounds or ("iterate" if options.steps == "iterate" else None)
-            again = Rounds(limit or MOST_ROUNDS_FOR_A_ROOT, problem.units)
-            for count in again.each(lambda: values_of(self.parameters)):
-                values, free = values_of(self.parameters), np.less(*model.limits)
-                bases = optimal.optimal_bases(
-                    problem, self._expected, values, self.shocks, free, options.optimal_instruments
-                )
-                for block, basis in zip(self.blocks, bases, strict=False):
-                    block.use(basis)
-                # Beside other moments there are some to spare, and so they need weights.
-                root = efficient_weights(problem, self.sample(), options.weighting) if self.blocks[1:] else None
-                self.weights.use(root)
-                yield GmmStep(new_criterion=count == 1, count=rounds.count, optimal_round=count, weights=root)
-                if limit is None and (root is not None or not optimal.lacks_root(model)):
-                    break
-            settled &= not again.exhausted
-        return None if settled else "the iterated estimates did not settle. Give a number of steps."
-
-    def _weights_at_start(self, model: OpenModel[Any], kind: str) -> Array:
-        """They do not depend on where the model stands now, so a second solve repeats the first."""
-        here, started = values_of(self.parameters), self.started
-        try:
-            if not np.array_equal(model.limits, started[1:]):
-                self.start(*model.limits)
-            set_values(self.parameters, self.started[0])
-            sample = self.sample()
-            return (
-                plain_weights(sample)
-                if kind == "2sls"
-                else efficient_weights(self.problem, sample, self.options.weighting)
-            )
-        finally:
-            set_values(self.parameters, here)
-            self.started = started
+        return gmm_steps(model)
 
     def sample(self) -> Moments:
         return Moments([block.sample() for block in self.blocks])
@@ -221,6 +155,11 @@ class Mpec(Estimator):
 
     def ipopt_options(self) -> dict[str, Any]:
         return super().ipopt_options() | (NEARLY_THERE if self._scouted else {})
+
+    @property
+    def most_starts(self) -> float:
+        """Far off, the updated criterion of several blocks is flat, and nearly every start ends somewhere new."""
+        return FLAT_STARTS if self._is_updating and self.blocks[1:] else np.inf
 
     @property
     def _is_updating(self) -> bool:

@@ -25,6 +25,8 @@ from mpecdemand.results.results import Results, RowValues
 from mpecdemand.solving.estimator import Step
 from mpecdemand.solving.reporting import Report
 
+LOPSIDED = 100
+
 
 @dataclass(frozen=True, kw_only=True)
 class GmmStep(Step):
@@ -73,6 +75,13 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
         for caution in filter(None, (block.caution() for block in surveys)):
             report.warn(caution)
     if problem.supply is not None:
+        sizes = [np.std(part.residuals) for part in moments.rows[:2]]
+        if options.first_weights is None and not problem.spec.surveys and max(sizes) > LOPSIDED * min(sizes) > 1e-4:
+            report.warn(
+                f"The cost shocks are {sizes[1] / sizes[0]:.2g} times the size of the demand shocks, so the first "
+                "step's "
+                "2SLS weights all but ignore one equation. Use first_weights='start', which no unit of money affects."
+            )
         report.notes += problem.supply.instruments.notes
         report.statistics |= {} if dropped else _supply_test(report, blocks, moments, slopes, options.kind)
     if options.kind != "cluster" and any(block.name.endswith("differences") for block in blocks):

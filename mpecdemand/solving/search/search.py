@@ -82,7 +82,9 @@ class Search:
     def _spend(self, explorer: Explorer, effort: Effort) -> None:
         if (count := self.options.search) == "auto":
             with Progress(self.options.progress) as progress:
-                explorer.explore(effort.least, effort.with_zeros, effort.most, progress)
+                explorer.explore(
+                    effort.least, effort.with_zeros, int(min(effort.most, self.estimator.most_starts)), progress
+                )
         else:
             explorer.visit_random(int(count) - 1, spread=True)
 
@@ -96,7 +98,7 @@ class Search:
         explorer = self._explorer(
             exact if markets is None else self._scout(markets) or exact, f"{effort} {not markets}"
         )
-        if incumbent is not None and markets is None and automatic and not self.starts.flips(incumbent.point):
+        if incumbent is not None and markets is None and not self.starts.flips(incumbent.point):
             explorer.tally.add(incumbent)
         else:
             explorer.visit([self.starts.current])
