@@ -241,7 +241,7 @@ class Problem:
         other, left_out = copy.copy(self), [name for name, part in parts.items() if part]
         other.spec, other.parameters = replace(self.spec, **DEMAND_ONLY), self.parameters[: self.theta.stop]
         other.supply = other.timing = None
-        other.notes = [*self.notes, f"Only mpec uses the problem's {' and '.join(left_out)}, so this left them out."]
+        other.notes = [*self.notes, f"Only mpec uses the problem's {listing(left_out)}. This fit does not."]
         return other
 
     @property

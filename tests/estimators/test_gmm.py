@@ -282,6 +282,7 @@ def test_many_starts_find_a_lower_minimum_and_tabulate_them():
         linear="prices + hpwt + mpd + space",
         random="0 + prices",
         instruments="rival_hpwt + rival_mpd + rival_space",
+        integration={"rule": "gauss_hermite", "size": 15},
     )
     single, searched = md.mpec(problem, steps=1, starts=1), md.mpec(problem, steps=1, starts=8, workers=1)
     minima = searched.tables["minima"]

@@ -94,7 +94,9 @@ def _with_equilibrium_prices(fitted: Demand, expected: Table, effects: Array, in
     assert supply is not None
     curves = CostCurves.of(supply, fitted.gamma, expected, problem.sizes, in_cost)
     game = Game(Ownership.in_model(problem, fitted.conduct), 0 * everywhere, everywhere, everywhere > 0, curves)
-    demand, failures = solve_prices(fitted.with_products(expected, effects).with_prices(fitted.prices), game)
+    demand, failures = solve_prices(
+        fitted.with_products(expected.with_columns({problem.spec.price: fitted.prices}), effects), game
+    )
     failed, price = np.isin(expected.markets.codes, list(failures)), problem.spec.price
     return expected.with_columns({price: np.where(failed, expected.numbers(price), demand.prices)})
 
