@@ -23,6 +23,8 @@ _allowance: ContextVar[int] = ContextVar("allowance", default=0)
 
 @cache
 def _blas() -> ThreadpoolController:
+    # Once an array this large has been freed, glibc reuses the memory of smaller ones, and stops asking the system.
+    np.empty(31 * 2**17)
     return ThreadpoolController().select(user_api="blas")
 
 

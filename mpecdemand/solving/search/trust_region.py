@@ -89,6 +89,8 @@ class TrustRegion(Scout):
             False,
             self._columns(self._moving),
         )
+        if self.enough and self._is_large(residuals):
+            radius, newton = 1.0, True
         for _ in range(MOST_STEPS):
             slopes, height = self._slopes(), residuals @ residuals
             gradient, hessian = residuals @ slopes, slopes.T @ slopes
@@ -127,6 +129,11 @@ class TrustRegion(Scout):
                 return self._found(x, ran_off=True)
             newton = gained < SLOW * height
         return None
+
+    def _is_large(self, residuals: Array) -> bool:
+        """Whether most of the criterion would be left even after a whole Gauss-Newton step."""
+        slopes = self._slopes()
+        return bool(np.sum((slopes @ np.linalg.lstsq(slopes, residuals)[0]) ** 2) < SLOW * residuals @ residuals)
 
     def _joins(self, x: Array, step: Array, promised: float, known: Sequence[Minimum]) -> Minimum | None:
         for minimum in known:
