@@ -115,8 +115,8 @@ def merger(fit: md.Results, results: Any) -> dict[str, Any]:
         return prices, results.compute_shares(prices), results.compute_consumer_surpluses(prices)
 
     (our_time, outcome), (their_time, (prices, _, _)) = (
-        median_time(lambda: fit.counterfactual(firms), 7),
-        median_time(theirs, 3),
+        median_time(lambda: fit.counterfactual(firms), 21),
+        median_time(theirs, 7),
     )
     gap = float(np.abs(outcome.prices.to_numpy() - prices.ravel()).max())
     return {

@@ -1,5 +1,7 @@
 """Multiproduct Bertrand pricing: the first-order conditions and their derivatives."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from mpecdemand.common.arrays import Array, Mask
@@ -84,4 +86,6 @@ class Conditions:
         hessian = np.where(own, self.jacobian(margins), 0) / root[..., None] / root[:, None]
         diagonal(hessian)[:] -= ~free
         sound = np.isfinite(hessian).all(axis=(1, 2))
+        with suppress(np.linalg.LinAlgError):  # The quick test, which cannot say which market fails.
+            return sound & np.isfinite(np.linalg.cholesky(-hessian)).all(axis=(1, 2))
         return sound & (np.linalg.eigvalsh(np.where(sound[:, None, None], hessian, 0))[:, -1] < 0)

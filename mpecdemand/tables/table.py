@@ -43,6 +43,9 @@ class Labels:
 
     def find(self, labels: Collection[object]) -> Indices:
         """Each label's code, or -1. Labels typed differently match, as long as the match is one to one."""
+        alike = isinstance(labels, pd.Index) and labels.dtype == self.levels.dtype and self.levels.is_unique
+        if alike and (same := self.levels.get_indexer(labels)).min(initial=0) >= 0:
+            return same
         found = np.full(len(labels), -1)
         if self.aliases:
             labels = [self.aliases.get(label, label) if isinstance(label, str) else label for label in labels]
