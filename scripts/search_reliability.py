@@ -59,7 +59,7 @@ def compare(seed: int) -> dict[str, Any]:
         fit = md.mpec(problem, starts=starts, **options)
         row |= {label: fit.objective if fit.converged else np.inf, f"{label} seconds": time.process_time() - began}
         if label == "default":
-            row["noted"] = not fit.converged or "several minima" in fit.health
+            row["noted"] = not fit.converged or any("minim" in note for note in fit.notes)
     return row
 
 

@@ -22,6 +22,8 @@ from mpecdemand.solving.outcome import Outcome
 from mpecdemand.solving.restricted import Restricted
 
 SHARE_TOLERANCE = 1e-6
+FEW_STARTS = 6  # A search goes past these only for a model that fits badly, or whose tastes are loosely determined.
+LOOSE = "In models like this the search now and then misses the lowest minimum. starts=100 is surer."
 NEGATIVE_WEIGHTS = (
     " Some integration weights are negative, so at large spreads the predicted shares are no longer probabilities, and "
     "the solver is drawn there. Use integration={'rule': 'sobol', 'size': 512}."
@@ -138,6 +140,8 @@ class Report:
             self.details["Search"] = outcome.tally.describe()
             self.tables["minima"] = outcome.tally.table(self.names, int(active_objective(self.model.root).sense))
             self.statistics["starts"] = outcome.tally.starts
+            if self.converged and self.model.estimator.options.search == "auto" and outcome.tally.starts > FEW_STARTS:
+                self.notes.append(LOOSE)
         self.details |= {
             "Solver": f"{outcome.solver}, {outcome.formulation} formulation: {outcome.status}",
             "Iterations": counts or "not reported",

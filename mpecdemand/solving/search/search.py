@@ -26,6 +26,7 @@ from mpecdemand.solving.search.tally import Tally
 START_ITERATIONS = {"max_iter": 200}
 SHARP = 0.5  # A standard error, in utility.
 WITH_SUPPLY = 40  # Consumers in a market. Margins make each step several times dearer.
+CHEAP_WORK, MOST_CHEAP_STARTS = 4e6, 30  # Products times consumers times tastes times starts.
 LEADS = 4  # How many minima of a simpler problem are followed up.
 
 
@@ -95,6 +96,11 @@ class Search:
         problem = self.estimator.problem
         least = min(effort.consumers, WITH_SUPPLY) if problem.supply else effort.consumers
         markets = coarse_markets(problem, least) if automatic and coarse else None
+        if effort is USUAL and markets is None and incumbent is not None and self._fits_badly(incumbent):
+            # Minima multiply where the model misfits, so there a problem gets as many starts as are cheap.
+            work = np.diff(problem.table.starts) @ problem.population.counts * len(self.starts.tastes)
+            count = int(min(CHEAP_WORK / work, MOST_CHEAP_STARTS))
+            effort = replace(effort, least=max(effort.least, count), with_zeros=max(effort.with_zeros, count))
         explorer = self._explorer(
             exact if markets is None else self._scout(markets) or exact, f"{effort} {not markets}"
         )
@@ -125,9 +131,11 @@ class Search:
         scout = self.estimator.scout(self.estimator.inversion.utilities, *self.model.limits)
         if np.isnan(self.unit) or (spreads := scout.spreads(incumbent.point)) is None:
             return False
+        return not self._fits_badly(incumbent) and bool(spreads.max(initial=0) * np.sqrt(self.unit) < SHARP)
+
+    def _fits_badly(self, incumbent: Minimum) -> bool:
         spare = max(self.estimator.n_moments - self.model.n_free, 0)
-        fits = incumbent.objective <= self.unit * (spare + 4 * np.sqrt(2 * spare)) + 1e-8
-        return bool(fits and spreads.max(initial=0) * np.sqrt(self.unit) < SHARP)
+        return bool(incumbent.objective > self.unit * (spare + 4 * np.sqrt(2 * spare)) + 1e-8)
 
     def _solved(self, leads: list[Array]) -> Tally:
         """Every start is a solve of the whole model, on a copy."""
