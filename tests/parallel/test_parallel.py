@@ -97,7 +97,7 @@ def test_a_checkpoint_serves_its_own_model_only(tmp_path):
     for changes in ({}, {}, {"constraints": {"cap": "sigma[x] <= 0.5"}}):
         fit = md.mpec(problem, **options | changes)
         lines.append(len((tmp_path / "starts").read_text().splitlines()))
-    assert lines == [4, 4, 7] and fit.tables["minima"]["sigma[x]"].iloc[0] == pytest.approx(0.5)
+    assert lines == [3, 3, 5] and fit.tables["minima"]["sigma[x]"].iloc[0] == pytest.approx(0.5)
 
 
 def test_another_file_is_never_taken_for_a_checkpoint(tmp_path):

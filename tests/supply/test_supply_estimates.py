@@ -294,7 +294,8 @@ def test_bad_input_is_named(changes, options, words):
         md.mpec(made.problem.replace(**changes), **options)
 
 
-def test_the_automobile_model_needs_no_start_and_has_an_equilibrium_everywhere():
+def test_the_automobile_model_needs_no_start_and_slopes_down_everywhere():
     fit = ModelFile.read(ROOT / "models" / "blp.toml").estimate(starts=1)
     assert fit.converged and fit.objective < 497 and (fit.own_elasticities() < -1).all() and (fit.costs() > 0).all()
-    assert fit.counterfactual({16: 18}).converged
+    # In two years a dear car's price is a local minimum of profit, which a few rich consumers make convex.
+    assert list(fit.counterfactual({16: 18}).failed_markets) == [1973, 1974]
