@@ -33,7 +33,6 @@ from mpecdemand.results.limits import Limits, directions_of
 from mpecdemand.results.summary import Summary
 from mpecdemand.surveys.design import Design
 from mpecdemand.surveys.fitted import FittedStatistics
-from mpecdemand.surveys.statistics import Statistic
 
 TITLES = {
     "logit": "Logit demand by linear GMM",
@@ -182,11 +181,8 @@ class Results(Outputs):
         remove: str | None = None,
     ) -> float:
         """The model's value of a statistic such as "mean(income | inside)". The other arguments are a survey's keys."""
-        design, demand = (
-            Design(self.problem, [Statistic.parse(statistic)], weight, markets, outside, remove),
-            self.demand,
-        )
-        design.ranges()
+        design = Design.of_statistic(self.problem, statistic, weight, markets, outside, remove)
+        demand = self.demand
         utilities = MeanUtilities(self.problem.markets, demand.shares)
         utilities.suggest(demand.theta, demand.delta)
         return float(FittedStatistics(design, utilities).values(demand.theta)[0])

@@ -62,6 +62,21 @@ class Design:
             self.places.append([list(keyed).index(frozenset(polynomial.items())) for polynomial in own])
         self.parts = list(keyed.values())
 
+    @classmethod
+    def of_statistic(
+        cls,
+        problem: Problem,
+        text: str,
+        weight: str,
+        markets: Any,
+        outside: Mapping[str, float] | None,
+        remove: str | None,
+    ) -> "Design":
+        """The design of one statistic, which is refused if it is not defined where the survey samples."""
+        design = cls(problem, [Statistic.parse(text)], weight, markets, outside, remove)
+        design.ranges()
+        return design
+
     def __deepcopy__(self, memo: object) -> "Design":
         return self
 

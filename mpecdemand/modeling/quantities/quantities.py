@@ -30,7 +30,6 @@ from mpecdemand.modeling.statistic import LinearStatistic
 from mpecdemand.modeling.survey_statistics import DefinedStatistics, SurveyGaps
 from mpecdemand.modeling.variables import row_keys, set_values, values_of
 from mpecdemand.surveys.design import Design
-from mpecdemand.surveys.statistics import Statistic
 from mpecdemand.tables.cells import name_key
 
 # Gives each entry of a block's quantity its output's place, or -1.
@@ -126,12 +125,9 @@ class Quantities:
         remove: str | None = None,
     ) -> Any:
         """A statistic such as "mean(income | inside)". The other arguments are a survey's keys."""
-        design = Design(self._estimator.problem, [Statistic.parse(statistic)], weight, markets, outside, remove)
-        design.ranges()
-        block, gaps = (
-            self._new_block("survey_statistic", None),
-            SurveyGaps(design, self._estimator.inversion.utilities, np.zeros(1)),
-        )
+        design = Design.of_statistic(self._estimator.problem, statistic, weight, markets, outside, remove)
+        block = self._new_block("survey_statistic", None)
+        gaps = SurveyGaps(design, self._estimator.inversion.utilities, np.zeros(1))
         return self._finish(block, DefinedStatistics(block, self._estimator, gaps, [block.value]))
 
     def positive_price_fraction(self) -> Any:
