@@ -84,7 +84,10 @@ def independent(seed: int) -> Row:
 
 
 def clusters(seed: int) -> Row:
-    return everything("se=cluster, 150 clusters", industry(seed, 150, shared=0.6), "too few", se="cluster")
+    row = {}
+    for count, se in ((400, "cluster"), (150, "cluster"), (150, "jackknife")):
+        row |= everything(f"{count} clusters, se={se}", industry(seed, count, shared=0.6), "as little as", se=se)
+    return row
 
 
 def few_clusters(seed: int) -> Row:
@@ -94,12 +97,13 @@ def few_clusters(seed: int) -> Row:
             f"Vincent's 25 markets, weighting=cluster, se={se}",
             md.mpec(problem, starts=1, weighting="cluster", se=se),
         )
-        row |= wald(label, fit, PRICE, -2, "too few") | record(
-            f"{label}: J test", fit.j_test.pvalue > 0.05, fit, "too few"
+        row |= wald(label, fit, PRICE, -2, "too few", "as little as") | record(
+            f"{label}: J test", fit.j_test.pvalue > 0.05, fit, "too few", "as little as"
         )
     few = industry(seed, 20, shared=0.6)
     row |= wald("20 clusters, se=cluster", md.logit(few, se="cluster"), PRICE, -2, "too few")
-    return row | everything("20 clusters, se=jackknife", few, se="jackknife")
+    row |= everything("20 clusters, se=jackknife", few, "as little as", se="jackknife")
+    return row | everything("20 clusters, se=jackknife, steps=1", few, "as little as", se="jackknife", steps=1)
 
 
 def weak(seed: int) -> Row:
@@ -125,14 +129,15 @@ def frac(seed: int) -> Row:
         fit = md.frac(problem, correction=correction, replications=30, workers=1)
         row |= wald(f"FRAC, correction={correction}", fit, "variance[x]", 1, "pseudo-true", "One correction")
     row |= record("FRAC, correction=iterate: J test", fit.j_test.pvalue > 0.05, fit)
-    panel = industry(seed, 150, shared=0.6)
-    row |= wald("FRAC, 3SLS", md.frac(panel, weighting="3sls"), PRICE, -2)
+    for count in (150, 400):
+        fit = md.frac(industry(seed, count, shared=0.6), weighting="3sls")
+        row |= wald(f"FRAC, 3SLS, {count} markets", fit, PRICE, -2, "too few")
     return row | wald("FRAC, Cragg", md.frac(industry(seed), weighting="cragg"), PRICE, -2)
 
 
 def zeros(seed: int) -> Row:
     problem = md.simulate.zero_shares(25, 30, 10, intercept=-9, seed=seed).problem
-    fit = md.bounds(problem, r_max=4, iota=1e-6, starts=1, bootstrap=40, workers=1, seed=seed)
+    fit = md.bounds(problem, r_max=10, iota=1e-6, starts=1, bootstrap=40, workers=1, seed=seed)
     ends, label = md.confidence_set(fit), "bounds"
     row = {"zero fraction": fit.statistics["zero_fraction"]}
     for name, truth in (("beta[x]", 1.0), (SIGMA, 0.5)):

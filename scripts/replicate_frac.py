@@ -76,9 +76,9 @@ def corrected(seed: int) -> dict[str, Any]:
     return row
 
 
-def p_values(seed: int) -> dict[str, float]:
+def p_values(xi_variance: float, seed: int) -> dict[str, float]:
     """x1 has no effect at all, as in section 7.4.5."""
-    design = md.simulate.dube_fox_su(draws=100, variances=(0.4, 0.4, 0.4, 0.2), rule="sobol", seed=seed)
+    design = md.simulate.dube_fox_su(draws=100, xi_variance=xi_variance, rule="sobol", seed=seed)
     truth = design.truth.where(~design.truth.index.str.contains("x1"), 0.0)
     problem, row = md.simulate.custom(design.products, truth, xi="xi", **design.arguments).problem, {}
     for correction, errors in itertools.product(CORRECTIONS[:2], ERRORS):
@@ -89,11 +89,12 @@ def p_values(seed: int) -> dict[str, float]:
 
 def show_sizes(table: Any) -> None:
     rows = [
-        {"zero": test, "correction": correction}
+        {"variance of xi": xi_variance, "zero": test, "correction": correction}
         | {
-            errors: f"{(table[f'{test} {correction} {errors}'] < 0.05).mean():.0%} ({1 - printed:.0%})"
+            errors: f"{(own[f'{test} {correction} {errors}'] < 0.05).mean():.0%} ({1 - printed:.0%})"
             for errors, printed in zip(ERRORS, accepted, strict=True)
         }
+        for xi_variance, own in table.groupby("xi_variance")
         for (test, correction), accepted in TABLES_15_TO_20.items()
     ]
     print_table("Rejections of a true hypothesis at 5%: ours (the paper's)", rows)
@@ -112,7 +113,7 @@ def elasticity_errors(seed: int) -> dict[str, float]:
 def main() -> None:
     arguments = study_arguments(__doc__, 100, ["table10", "corrections", "sizes", "elasticities"])
     if "sizes" in arguments.parts:
-        show_sizes(run_study(p_values, [{}], arguments))
+        show_sizes(run_study(p_values, [{"xi_variance": v} for v in (0.1, 1.0)], arguments))
     if "elasticities" in arguments.parts:
         table = run_study(elasticity_errors, [{}], arguments)
         rows = [

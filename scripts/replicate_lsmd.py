@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import print_table, run_study, study_arguments
+from scipy.special import softmax
 
 import mpecdemand as md
 from mpecdemand.cli.modelfile import ModelFile
@@ -107,6 +108,20 @@ def car_fit(letter: str, weighting: str) -> md.Results:
     return fit
 
 
+def at_printed_estimates(problem: md.Problem, estimates: list[float]) -> tuple[pd.Series, pd.Series]:
+    """Own elasticities in 1988 by brute force: exact, and with each consumer's price coefficient set to the mean."""
+    mean, spread = (estimates[CAR_NAMES.index(name)] for name in ("beta[prices]", "sigma[prices]"))
+    year = problem.products.query("market_ids == 1988").set_index("product_ids")
+    prices, shares, nodes = year["prices"].to_numpy(float), year["shares"].to_numpy(float), np.linspace(-7, 7, 4001)
+    weights, delta, step = softmax(-(nodes**2) / 2), np.log(shares) - spread * prices, np.ones(1)
+    while np.abs(step).max() > 1e-9:
+        utilities = np.vstack([delta[:, None] + spread * np.outer(prices, nodes), np.zeros(len(nodes))])
+        chosen = softmax(utilities, axis=0)[:-1]
+        delta = delta + (step := np.log(shares / (chosen @ weights)))
+    exact, shortcut = (chosen * (1 - chosen) * slope @ weights for slope in (mean + spread * nodes, mean))
+    return pd.Series(exact * prices / shares, year.index), pd.Series(shortcut * prices / shares, year.index)
+
+
 def show_cars() -> None:
     rows = []
     for (letter, kind), paper in CARS.items():
@@ -123,10 +138,14 @@ def show_cars() -> None:
     print_table("Tables 3 and 4", rows)
     rows = [{"make": make} for make in MAKES]
     for letter, printed in ELASTICITIES.items():
-        own = np.diag(table := car_fit(letter, "printed").elasticities(1988))
+        fit = car_fit(letter, "printed")
+        own = np.diag(table := fit.elasticities(1988))
+        exact, shortcut = at_printed_estimates(fit.problem, CARS[letter, "corrected" if letter == "b" else "raw"])
         for row, paper in zip(rows, printed, strict=True):
-            row[letter.upper()] = f"{own[table.index.get_loc(row['make'])]:.1f} ({paper:.1f})"
-    print_table("Own elasticities in 1988: ours (Tables 6 and 7)", rows)
+            figures = paper, own[table.index.get_loc(row["make"])], exact[row["make"]], shortcut[row["make"]]
+            labels = "paper", "ours", "at its estimates", "mean coefficient"
+            row |= {f"{letter.upper()}: {label}": f"{x:.1f}" for label, x in zip(labels, figures, strict=True)}
+    print_table("Own elasticities in 1988: Tables 6 and 7, and ours", rows)
 
 
 def main() -> None:

@@ -11,6 +11,9 @@ from mpecdemand.approximation.regression import Regression
 from mpecdemand.common.arrays import Array
 from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
+from mpecdemand.problem.problem import Problem
+
+MARKETS_PER_PRODUCT = 50
 
 
 def frac_inference(
@@ -42,6 +45,17 @@ def frac_inference(
     stretch = _power(inference.cov, units, 0.5) @ _power(scrambled, units, -0.5) * units[:, None] / units
     deviations = (draws - draws.mean(axis=0)) @ undoing.T @ stretch.T
     return replace(inference, cov=np.atleast_2d(np.cov(deviations.T))), deviations
+
+
+def few_markets(problem: Problem) -> str | None:
+    """3SLS's errors take the covariance between products as known, and it is estimated from the markets."""
+    markets, products = len(problem.table.markets.levels), int(np.diff(problem.table.starts).max())
+    if markets >= MARKETS_PER_PRODUCT * products:
+        return None
+    return (
+        f"{markets:,} markets are too few for 3SLS to weight {products:,} products by, so the errors run low. It needs "
+        f"about {MARKETS_PER_PRODUCT * products:,}. Use weighting='2sls' with se='jackknife'."
+    )
 
 
 def _j_test(inference: Inference) -> dict[str, float]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.approximation import corrections
-from mpecdemand.approximation.errors import frac_inference
+from mpecdemand.approximation.errors import few_markets, frac_inference
 from mpecdemand.approximation.options import FracOptions
 from mpecdemand.approximation.regression import Regression
 from mpecdemand.common.errors import listing, warn
@@ -68,9 +68,10 @@ def _estimate(problem: Problem, options: FracOptions) -> Results:
     tables = {} if deviations is None else {"bootstrap": pd.DataFrame(values + deviations, columns=names)}
     if problem.tastes.n_tastes and options.correction != "iterate":
         notes.append(PSEUDO_TRUE[options.correction == "none"])
-    if inference.caution:
-        notes.append(inference.caution)
-        warn(inference.caution)
+    notes += inference.remarks
+    for caution in filter(None, [inference.caution, few_markets(problem) if options.weighting == "3sls" else None]):
+        notes.append(caution)
+        warn(caution)
     if options.correction != "none":
         tables["uncorrected"] = pd.DataFrame({"estimate": regression.values(plain.admissible)}, names)
     if estimate.admissible is not estimate.raw:

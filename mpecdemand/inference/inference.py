@@ -11,7 +11,9 @@ from mpecdemand.inference.weighting import ErrorOptions
 from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.covariance import Sensitivity
 
+# Under these counts the coverage that scripts/coverage.py measures falls far short, and a little short.
 FEW_CLUSTERS, CLUSTERS_PER_MOMENT = 50, 10
+AMPLE_CLUSTERS = {"cluster": 200, "jackknife": 100}
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,8 @@ class Inference:
     basis: Array  # The first block's instruments.
     unidentified: Indices
     statistics: dict[str, float]
-    caution: str | None
+    caution: str | None  # Worth a warning.
+    remarks: list[str]  # Worth only a note.
 
     @classmethod
     def of(
@@ -58,8 +61,7 @@ class Inference:
         count = int(problem.clusters.max()) + 1
         sandwich = cov
         if options.se == "jackknife":
-            again = min(weighting.steps - 1, 10) * (weighting.kind == "cluster")
-            cov = jackknife(moments, problem.clusters, directions, weighting.root, again)
+            cov = jackknife(moments, problem.clusters, directions, weighting.root, weighting.kind, weighting.steps)
             own = np.ix_(*[~moments.on_rows] * 2)
             from_surveys = (sensitivity.response @ root)[:, ~moments.on_rows]
             cov += from_surveys @ moments.covariance("cluster", problem.clusters)[own] @ from_surveys.T
@@ -76,6 +78,7 @@ class Inference:
             sensitivity.unidentified,
             statistics,
             caution,
+            [] if caution else _modest_clusters(options, weighting, count),
         )
 
     @property
@@ -98,3 +101,10 @@ def _few_clusters(options: ErrorOptions, weighting: Weighting, count: int, n_mom
     else:
         return None
     return f"{count} clusters are too few {what}. Use se='jackknife', which allows for that."
+
+
+def _modest_clusters(options: ErrorOptions, weighting: Weighting, count: int) -> list[str]:
+    if count >= AMPLE_CLUSTERS.get(options.se, 0) or (options.se == "jackknife" and weighting.root is None):
+        return []
+    remedy = "se='jackknife' comes closer" if options.se == "cluster" else "With 2SLS weights they hold their level"
+    return [f"With {count} clusters, 95% intervals and joint tests can cover as little as 90%. {remedy}."]

@@ -1,5 +1,6 @@
 """Confidence intervals for any output of a fit, by parametric bootstrap."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -51,16 +52,35 @@ class Replicator:
             return None
 
 
+def percentiles(draws: pd.DataFrame, level: float) -> tuple[pd.Series, pd.Series]:
+    """The k-th of n draws stands at k / (n + 1). The usual interpolation gives 92% for 95% from 60 draws."""
+    known = draws.columns[draws.notna().any()]
+    ends = np.nanquantile(draws[known], [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull").reshape(2, -1)
+    return pd.Series(ends[0], known).reindex(draws.columns), pd.Series(ends[1], known).reindex(draws.columns)
+
+
+def too_few_draws(count: int, level: float = 0.95) -> str | None:
+    if count >= (needed := math.ceil(2 / (1 - level) - 1 - 1e-9)):
+        return None
+    return (
+        f"The range of {count} draws covers only {max(count - 1, 0) / (count + 1):.0%}, so the intervals are too "
+        f"narrow. A level of {100 * level:g}% needs at least {needed}, and a few hundred are better."
+    )
+
+
 def interval_table(estimate: pd.Series, outcomes: list[list[float] | None], level: float) -> pd.DataFrame:
     draws = pd.DataFrame([outcome or [np.nan] * len(estimate) for outcome in outcomes], dtype=float)
+    lower, upper = percentiles(draws, level)
     columns = {
         "estimate": estimate,
         "std_error": draws.std(),
-        "lower": draws.quantile((1 - level) / 2),
-        "upper": draws.quantile((1 + level) / 2),
+        "lower": lower,
+        "upper": upper,
         "failed_draws": draws.isna().sum(),
     }
     table = pd.DataFrame({name: column.to_numpy() for name, column in columns.items()}, estimate.index)
     if failed := int(draws.isna().any(axis=1).sum()):
         warn(f"{failed} of {len(draws)} draws gave no value for some outputs. The intervals rest on the other draws.")
+    if caution := too_few_draws(len(draws) - failed, level):
+        warn(caution)
     return table

@@ -126,7 +126,8 @@ class Results(Outputs):
                 .loc[:, self.std_errors.notna()]
                 .reindex(columns=self.params.index)
             )
-            above, below = -errors.quantile((1 - level) / 2), errors.quantile((1 + level) / 2)
+            least, below = intervals.percentiles(errors, level)
+            above = -least
         return pd.DataFrame({"lower": self.params - below, "upper": self.params + above})
 
     @property

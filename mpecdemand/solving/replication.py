@@ -12,6 +12,7 @@ from mpecdemand.common.errors import listing
 from mpecdemand.modeling.identity import identity
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.variables import values_of
+from mpecdemand.results.intervals import too_few_draws
 from mpecdemand.solving.optimiser import Optimiser
 from mpecdemand.solving.reporting import Report
 
@@ -34,4 +35,6 @@ def replicate(report: Report, replication: Callable[[int], Array | None], count:
     report.notes.append("The intervals are basic bootstrap intervals, while t and p take the estimates as normal.")
     if failed:
         report.warn(f"Bootstrap replications failed and are left out of the errors: {listing(failed)}.")
+    if caution := too_few_draws(count - len(failed)):
+        report.warn(caution)
     return draws.cov().to_numpy()

@@ -85,6 +85,7 @@ class Report:
     def adopt(self, inference: Inference) -> None:
         self.inference = inference
         self.statistics |= inference.statistics
+        self.notes += inference.remarks
         if inference.caution and self.converged:
             self.warn(inference.caution)
 

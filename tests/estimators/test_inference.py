@@ -11,6 +11,7 @@ from support import MODELS, assert_exact_derivatives, differences, simulated, sm
 
 import mpecdemand as md
 from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.results.intervals import percentiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpecdemand.EstimationWarning")
 KINDS = ["unadjusted", "robust", "cluster"]
@@ -78,7 +79,7 @@ def test_j_and_the_first_stage_follow_the_clusters(estimate):
     assert md.first_stage(problem)["f_statistic"].item() > 2 * fit.first_stage()["f_statistic"].item()
 
 
-@pytest.mark.parametrize("options", [{"steps": 1}, {"weighting": "cluster"}])
+@pytest.mark.parametrize("options", [{"steps": 1}, {}, {"weighting": "cluster"}])
 def test_the_jackknife_is_that_of_estimating_without_each_market(options):
     problem = clustered(25)
     fit = md.logit(problem, se="jackknife", **options)
@@ -86,7 +87,9 @@ def test_the_jackknife_is_that_of_estimating_without_each_market(options):
         md.logit(problem.replace(products=problem.products.query(f"market_ids != {t}")), **options).params
         for t in range(25)
     ]
-    np.testing.assert_allclose(fit.std_errors, np.std(others, axis=0) * np.sqrt(24), rtol=0.06)
+    np.testing.assert_allclose(
+        fit.std_errors, np.linalg.norm(np.array(others) - fit.params.to_numpy(), axis=0), rtol=0.06
+    )
     np.testing.assert_allclose(fit.conf_int()["upper"], fit.params + stats.t.ppf(0.975, 24) * fit.std_errors)
     assert fit.wald_test("beta[const]").pvalue == pytest.approx(fit.pvalues["beta[const]"])
     np.testing.assert_allclose(md.mpec(problem, se="jackknife", **options).std_errors, fit.std_errors, rtol=1e-6)
@@ -216,3 +219,33 @@ def test_bootstraps_resample_the_clusters():
     np.testing.assert_allclose(fit.tables["bootstrap"].iloc[0], md.solve(model).params, rtol=1e-4)
     wild, plain = (md.lsmd(clustered().replace(endogenous=[]), factors=0, se="cluster", bootstrap=n) for n in (150, 0))
     np.testing.assert_allclose(wild.std_errors, plain.std_errors, rtol=0.2)
+
+
+@pytest.mark.parametrize("estimate", [md.logit, md.mpec])
+@pytest.mark.parametrize(
+    ("markets", "options", "noted"),
+    [
+        (150, {"se": "cluster"}, True),
+        (400, {"se": "cluster"}, False),
+        (150, {"se": "jackknife"}, False),
+        (25, {"se": "jackknife"}, True),
+        (25, {"se": "jackknife", "steps": 1}, False),
+        (25, {}, False),
+    ],
+)
+def test_a_fit_says_where_measured_coverage_falls_a_little_short(estimate, markets, options, noted):
+    assert any("as little as 90%" in note for note in estimate(clustered(markets), **options).notes) == noted
+
+
+def test_3sls_warns_of_too_few_markets_for_its_weights():
+    with pytest.warns(md.EstimationWarning, match="60 markets are too few for 3SLS to weight 6 products"):
+        md.frac(clustered(), weighting="3sls")
+    assert not any("3SLS" in note for note in md.frac(clustered(400), weighting="3sls").notes)
+
+
+def test_percentiles_of_few_draws_hold_their_level():
+    draws = pd.DataFrame(np.random.default_rng(0).uniform(size=(60, 3000)))
+    lower, upper = percentiles(draws, 0.95)
+    assert (upper - lower).mean() == pytest.approx(0.95, abs=0.003)
+    with pytest.warns(md.EstimationWarning, match="20 draws covers only 90%.*at least 39"):
+        md.logit(clustered()).bootstrap(lambda fit: fit.params["beta[x]"], 20)

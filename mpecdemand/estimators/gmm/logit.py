@@ -79,6 +79,7 @@ def logit(problem: Problem, options: LogitOptions) -> Results:
     if ((rho < 0) | (rho >= 1)).any() or (len(problem.spec.nest) == 2 and rho[0] > rho[1]):
         problems.append("Utility maximisation needs rho in [0, 1), and an inner nest's rho at least the outer one's.")
     problems += filter(None, [inference.caution])
+    notes += inference.remarks
     for note in problems:
         warn(note)
     moments = targets - slopes @ values if weights is None else weights @ (targets - slopes @ values)
