@@ -74,7 +74,7 @@ def merger(arguments: argparse.Namespace) -> bool:
 
 
 def _fit(arguments: argparse.Namespace, *outputs: str | None) -> Results:
-    running = {key: getattr(arguments, key) for key in ("workers", "checkpoint", "progress")}
+    running = {key: getattr(arguments, key) for key in ("workers", "checkpoint", "progress", "split_markets")}
     require_outputs(outputs, [arguments.model])
     # Standard output may be promised to JSON, and IPOPT's own log must not land in it.
     with native_output_to(2) if arguments.json == "-" else nullcontext(), redirect_stdout(sys.stderr):

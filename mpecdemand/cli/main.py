@@ -49,6 +49,9 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("--json", metavar="PATH", help="write the result as JSON; - for standard output")
         command.add_argument("--workers", type=int, metavar="N", help="processes for starts and bootstraps")
         command.add_argument("--scheduler", metavar="ADDRESS", help="run starts and bootstraps on a Dask cluster")
+        command.add_argument(
+            "--split-markets", action="store_true", default=None, help="keep one estimate's markets on that cluster"
+        )
         command.add_argument("--checkpoint", metavar="PATH", help="keep finished starts and bootstraps, to resume from")
         command.add_argument(
             "--progress", action=argparse.BooleanOptionalAction, help="by default, shown on a terminal"

@@ -16,7 +16,7 @@ from mpecdemand.tables.delimited import decode
 TABLES = ("problem", "estimate", "constraints")
 MODELS = ("mpec", "bounds", "lsmd")
 # A model file may come from someone else, so it cannot name files to write, libraries to load or hosts to reach.
-COMMAND_LINE_ONLY = {"client": "--scheduler", "checkpoint": "--checkpoint"}
+COMMAND_LINE_ONLY = {"client": "--scheduler", "checkpoint": "--checkpoint", "split_markets": "--split-markets"}
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,8 @@ class ModelFile:
 
     def estimate(self, **running: Any) -> Results:
         """`running` holds the command line's options for many solves, which the logit has no use for."""
+        if running.get("split_markets") and self.method != "mpec":
+            raise InputError(f"--split-markets is for the method mpec, not {self.method}. Leave it out.")
         given = {
             key: value
             for key, value in running.items()

@@ -18,7 +18,7 @@ Subject = TypeVar("Subject")
 Answer = TypeVar("Answer")
 Keywords = ParamSpec("Keywords")
 
-RUNNING = ("workers", "client", "checkpoint", "progress")
+RUNNING = ("workers", "client", "checkpoint", "progress", "split_markets")
 IPOPT_FILES = ("output_file", "option_file_name", "hsllib", "pardisolib")
 
 
@@ -29,7 +29,6 @@ class Checked:
         for name in ("starts", "bootstrap", "replications"):
             if isinstance(count := getattr(self, name, None), int):
                 require_tasks(name, count)
-        pass
 
 
 def names_a_file(ipopt_option: str) -> bool:

@@ -10,6 +10,7 @@ from mpecdemand.common.limits import require_memory
 from mpecdemand.economics.demand import Demand, Effect, market_codes
 from mpecdemand.kernel.choices import NEVER_CHOSEN, Choices
 from mpecdemand.kernel.factorisation import diagonal
+from mpecdemand.problem.problem import Problem
 
 
 def product_labels(demand: Demand) -> pd.Index:
@@ -28,6 +29,12 @@ def own_slopes(choices: Choices, marginal: Array) -> Array:
 def own_log_slopes(demand: Demand, effect: Effect) -> Array:
     slopes = demand.by_row(lambda choices: own_slopes(choices, demand.marginal(choices, effect)) / choices.divisor)
     return slopes if effect.deflators is None else slopes - 1 / effect.deflators
+
+
+def price_slopes_at(problem: Problem, values: Array, delta: Array) -> Array:
+    """Of each log quantity in its own price."""
+    demand = Demand.fitted(problem, values, delta)
+    return own_log_slopes(demand, demand.price_effect)
 
 
 def own_elasticities(demand: Demand, variable: str) -> Array:

@@ -134,7 +134,7 @@ class MeanUtilities:
         gradient += choices.share_gradient(multipliers)
         return choices.curvature_along(gradient, self.directions(b))
 
-    def summed(self, curvature: Callable[[], Array], theta: slice) -> Array:
+    def jointly(self, curvature: Callable[[], Array], theta: slice) -> Array:
         """A Hessian with several parts that pass through delta, whose work is then done once for them all."""
         pending: dict[int, Any] = {}
         self._pending = pending

@@ -28,8 +28,13 @@ class Markets:
     def __init__(self, starts: Indices, x: Array, consumers: Consumers, tastes: Tastes, nests: Nests | None) -> None:
         self.starts, self.tastes, self.n_rows = starts, tastes, len(x)
         self.blocks = make_blocks(starts, x, consumers, nests)
+        self.limit_cache(1.0)
+
+    def limit_cache(self, fraction: float) -> None:
+        """Keep the choices of as many blocks as fit in this fraction of the budget."""
         held = np.cumsum([block.cells + block.rows.size * block.rows.shape[1] for block in self.blocks])
-        self.n_cached = int(np.searchsorted(held, CACHED_CELLS / (1 if nests is None else 3)))
+        budget = fraction * CACHED_CELLS / (1 if self.blocks[0].nests is None else 3)
+        self.cache, self.n_cached = fraction, int(np.searchsorted(held, budget))
 
     def __deepcopy__(self, memo: object) -> "Markets":
         return self

@@ -10,6 +10,8 @@ from scipy.special import ndtri
 
 from mpecdemand.common.arrays import Array, Indices
 
+EVERY, SKIPPED_AT_ONCE = slice(None), 2**18
+
 
 def gauss_hermite(sizes: list[int]) -> tuple[Array, Array]:
     """The product rule with these numbers of nodes, as (dimensions, nodes) and weights."""
@@ -37,17 +39,22 @@ def sparse_grid_size(dimensions: int, level: int) -> int:
     return sum(math.comb(2 * dimensions + extra - 1, extra) for extra in range(max(0, level - dimensions), level))
 
 
-def draws(rule: str, dimensions: int, counts: Indices, seed: int, burn: int, scramble: bool) -> Array:
-    """`counts[t]` draws for each market in turn, as (dimensions, all draws)."""
-    generator = np.random.default_rng(seed)
-    total = int(counts.sum())
+def draws(
+    rule: str, dimensions: int, counts: Indices, seed: int, burn: int, scramble: bool, wanted: slice = EVERY
+) -> Array:
+    """`counts[t]` draws for each market in turn, as (dimensions, draws). Only the `wanted` markets' are made."""
+    generator, (first, last, _) = np.random.default_rng(seed), wanted.indices(len(counts))
+    total, passed = int(counts[first:last].sum()), int(counts[:first].sum())
     if rule == "monte_carlo":
+        for start in range(0, passed, SKIPPED_AT_ONCE):
+            generator.standard_normal((min(SKIPPED_AT_ONCE, passed - start), dimensions))
         return generator.standard_normal((total, dimensions)).T
     if rule == "mlhs":
-        strata = [(np.arange(n) + generator.random((dimensions, 1))) / n for n in counts]
-        uniform = np.hstack([generator.permuted(points, axis=1) for points in strata])
+        shifts = generator.random((len(counts), dimensions, 1))
+        strata = (generator.permuted((np.arange(n) + s) / n, axis=1) for n, s in zip(counts, shifts, strict=True))
+        uniform = np.hstack(list(itertools.islice(strata, first, last)))
     else:
-        uniform = _low_discrepancy(rule, dimensions, total, 1 + burn, generator if scramble else None)
+        uniform = _low_discrepancy(rule, dimensions, total, 1 + burn + passed, generator if scramble else None)
     return ndtri(uniform.clip(1e-15, 1 - 1e-15, out=uniform), out=uniform)
 
 
@@ -56,6 +63,10 @@ def _low_discrepancy(rule: str, dimensions: int, total: int, skip: int, scramble
 
     engine = (qmc.Halton if rule == "halton" else qmc.Sobol)(dimensions, scramble=scrambler is not None, rng=scrambler)
     # Skipping moves an unscrambled sequence off the origin. Scrambled Sobol points are balanced only from their start.
-    if rule == "sobol" and scrambler is not None:
-        return engine.random_base2(math.ceil(math.log2(total + skip)))[skip - 1 : skip - 1 + total].T
+    skip -= rule == "sobol" and scrambler is not None
+    if not skip:
+        return engine.random_base2(math.ceil(math.log2(total)))[:total].T
+    if rule == "halton":
+        engine.num_generated = skip  # Its fast_forward would make every point on the way.
+        return engine.random(total).T
     return engine.fast_forward(skip).random(total).T

@@ -12,13 +12,13 @@ from pyomo.core.expr import SumExpression
 from mpecdemand.approximation.start import frac_start
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
-from mpecdemand.kernel.implicit import InversionError
+from mpecdemand.kernel.implicit import InversionError, MeanUtilities
 from mpecdemand.modeling.declared import Declared
 from mpecdemand.modeling.expressions import Coefficients
 from mpecdemand.modeling.formulations.choice import choose
+from mpecdemand.modeling.formulations.demand import DemandBlock
 from mpecdemand.modeling.inversion import Inversion
 from mpecdemand.modeling.options import ModelOptions
-from mpecdemand.modeling.shocks.levels import Shocks
 from mpecdemand.modeling.statistic import Statistic
 from mpecdemand.modeling.supply.explicit import ExplicitShocks
 from mpecdemand.modeling.variables import by_place, limits_of, new_model, set_values, values_of
@@ -49,12 +49,19 @@ class EstimatorModel(ABC):
         model.criterion = self.criterion = Expression()
         model.estimator = self
         self._home = model  # Pyomo's components hold their blocks only weakly.
-        self.inversion = Inversion(problem, self.parameters, shares, options.inversion)
-        self.shocks = Shocks(problem, self.inversion.utilities)
+        self.inversion = self._invert(shares)
+        self.shocks = self.inversion.shocks
         self.declared, self._rule_given = Declared(), problem.spec.integration is not None
         self.coefficients: list[Coefficients] = []
         self.quantities: dict[tuple[Any, ...], Any] = {}
         self.refreshers: list[Callable[[], None]] = []
+
+    def _invert(self, shares: Array) -> Inversion:
+        utilities = MeanUtilities(self.problem.markets, shares, self.options.inversion)
+        return Inversion(self.problem, self.parameters, utilities)
+
+    def _formulation(self, statistic: Statistic, n_outputs: int) -> type[DemandBlock]:
+        return choose(self.options.formulation, self.problem, statistic, n_outputs)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_home": self.model}
@@ -77,7 +84,7 @@ class EstimatorModel(ABC):
         self.linear_places = statistic.places
         self.start(*limits_of(self.parameters))
         self.model.demand = Block()
-        formulation = choose(self.options.formulation, self.problem, statistic, len(outputs))
+        formulation = self._formulation(statistic, len(outputs))
         self.demand = formulation(self.model.demand, self.inversion, statistic, outputs)
 
     def minimise(self, criterion: Any, scale: float = 1.0) -> None:
@@ -112,9 +119,8 @@ class EstimatorModel(ABC):
         return bool(np.diff(problem.table.starts) @ population.agent_counts * nodes <= MOST_REFINED_CELLS)
 
     def integrate_by(self, rule: Rule) -> None:
-        self.problem = self.inversion.problem = self.problem.with_rule(rule)
-        self.inversion.utilities.markets = self.problem.markets
-        self.inversion.utilities.aim_at(self.inversion.utilities.shares)
+        self.problem = self.problem.with_rule(rule)
+        self.inversion.integrate_as(self.problem)
 
     def leave_out_quantities(self) -> None:
         """Spare a copy's solves the economic quantities, when nothing in it uses them."""

@@ -5,15 +5,44 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.economics.substitution import price_slopes_at
 from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.modeling.shocks.levels import Shocks
 from mpecdemand.modeling.variables import values_of
+from mpecdemand.problem.coarse import coarse_markets
 from mpecdemand.problem.problem import Problem
+from mpecdemand.surveys.design import Design
 
 
 class Inversion:
-    def __init__(self, problem: Problem, parameters: list[Any], shares: Array, method: str) -> None:
+    """Everything that an estimator asks of its markets passes through here, so they may be anywhere."""
+
+    def __init__(self, problem: Problem, parameters: list[Any], utilities: MeanUtilities) -> None:
         self.problem, self.parameters, self.theta = problem, parameters, parameters[problem.theta]
-        self.utilities = MeanUtilities(problem.markets, shares, method)
+        self.utilities, self.shocks = utilities, self.shocks_under(utilities)
+
+    def another(self, hasty: bool = False, consumers: int | None = None) -> MeanUtilities:
+        """An inverse of the same shares with its own warm start, and perhaps with fewer `consumers` in each market."""
+        markets = self.problem.markets if consumers is None else coarse_markets(self.problem, consumers)
+        return MeanUtilities(markets, self.utilities.shares, hasty=hasty)
+
+    def shocks_under(self, utilities: MeanUtilities) -> Shocks:
+        return Shocks(self.problem, utilities)
+
+    def integrate_as(self, problem: Problem) -> None:
+        """Take up the same problem under another integration rule."""
+        self.problem, self.utilities.markets = problem, problem.markets
+        self.utilities.aim_at(self.utilities.shares)
+
+    def survey_ranges(self, design: Design) -> Array:
+        return design.ranges()
+
+    def price_slopes(self, values: Array, delta: Array) -> Array:
+        return price_slopes_at(self.problem, values, delta)
+
+    def describe(self) -> dict[str, str]:
+        """Any lines for the summary."""
+        return {}
 
     def beta(self, places: list[int]) -> list[Any]:
         return [self.parameters[k] for k in places]

@@ -73,3 +73,7 @@ class ModelOptions(Workers):
     def search(self) -> int | str:
         """The number of starts, or "auto"."""
         return 1 if self.starts == "auto" and self.start else self.starts
+
+    @property
+    def for_starts(self) -> Workers:
+        return self

@@ -6,9 +6,9 @@ import numpy as np
 from pyomo.core import Constraint, Var, quicksum
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.modeling.estimator import EstimatorModel
 from mpecdemand.modeling.formulations.algebraic import algebraic_choices, single_markets
+from mpecdemand.modeling.shocks.levels import Shocks
 from mpecdemand.modeling.shocks.shock import Shock, ShockBox
 from mpecdemand.modeling.variables import set_values, values_of
 from mpecdemand.surveys.design import Design
@@ -19,11 +19,12 @@ from mpecdemand.surveys.totals import GeneralPlan
 class SurveyGaps(Shock):
     """One for each statistic, in place of each row."""
 
-    def __init__(self, design: Design, utilities: MeanUtilities, observed: Array) -> None:
-        self.fitted, self.observed, self._theta = FittedStatistics(design, utilities), observed, design.problem.theta
+    def __init__(self, design: Design, shocks: Shocks, observed: Array) -> None:
+        self.fitted, self._utilities = FittedStatistics(design, shocks.totals), shocks.utilities
+        self.observed, self._theta = observed, design.problem.theta
 
     def values(self, parameters: Array) -> Array:
-        self.fitted.utilities.require_near(parameters[self._theta])
+        self._utilities.require_near(parameters[self._theta])
         return self.fitted.values(parameters[self._theta]) - self.observed
 
     def slopes(self, parameters: Array) -> Array:
@@ -44,7 +45,7 @@ class DefinedStatistics:
         self._block, self._parameters, self._gaps, self._outputs = block, estimator.parameters, gaps, outputs
         self._totals: list[Any] = []
         if estimator.options.formulation != "algebraic":
-            box = ShockBox(gaps, np.eye(len(outputs)), len(estimator.parameters), len(outputs))
+            box = ShockBox(gaps, len(estimator.parameters), len(outputs))
             box.attach(block, estimator.parameters, outputs)
             return
         design, polynomials = gaps.fitted.design, gaps.fitted.totals.polynomials

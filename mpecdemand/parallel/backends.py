@@ -93,20 +93,25 @@ def in_local_processes(function: Callable[[Any], Any], keys: list[str], workers:
                 pool.shutdown(kill_workers=bool(left))
 
 
-def on_cluster(function: Callable[[Any], Any], keys: list[str], client: Any) -> Finished:
-    """`client` is a dask.distributed client, or a scheduler's address."""
+def connect(address: str) -> Any:
     try:
         import distributed
     except ImportError:
         raise InputError("A cluster needs Dask. Install this package with its [dask] extra.") from None
+    try:
+        return distributed.Client(address, set_as_default=False, timeout=10)
+    except (OSError, ValueError, RuntimeError):
+        raise InputError(f"No Dask scheduler answers at {address}. Start it, or check the address.") from None
+
+
+def on_cluster(function: Callable[[Any], Any], keys: list[str], client: Any) -> Finished:
+    """`client` is a dask.distributed client, or a scheduler's address."""
     if isinstance(client, str):
-        try:
-            connected = distributed.Client(client, set_as_default=False, timeout=10)
-        except (OSError, ValueError, RuntimeError):
-            raise InputError(f"No Dask scheduler answers at {client}. Start it, or check the address.") from None
-        with connected:
+        with connect(client) as connected:
             yield from on_cluster(function, keys, connected)
         return
+    import distributed
+
     name = uuid.uuid4().hex
     # A task, unlike scattered data, is run again by the scheduler if the worker that holds it dies.
     payload = client.submit(bytes, _pack(function), key=f"payload-{name}")

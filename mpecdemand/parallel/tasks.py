@@ -8,7 +8,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-from mpecdemand.common.errors import require_count
+from mpecdemand.common.errors import InputError, require_count
 from mpecdemand.common.options import Checked
 from mpecdemand.common.progress import Progress
 from mpecdemand.parallel import backends
@@ -42,6 +42,8 @@ class Workers(Checked):
         super().__post_init__()
         if self.workers is not None:
             require_count("workers", self.workers)
+        if not isinstance(self.client, str | None) and not hasattr(self.client, "submit"):
+            raise InputError(f"client must be a dask.distributed Client or a scheduler's address, not {self.client!r}.")
 
     def __getstate__(self) -> dict[str, Any]:
         """A client cannot be copied, but its scheduler's address serves as well."""

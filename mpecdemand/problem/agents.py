@@ -69,7 +69,7 @@ def build_population(
         repeats *= 1 if paired else rule.size if rule.drawn else len(rule.grid(n_nodes)[1])
         description = str(rule) + (", paired with the agents" if paired else ", for each agent" if agents else "")
     shared = agents is None and rule is not None and not rule.drawn
-    _require_fit(products, counts * repeats, n_nodes + len(variables), shared)
+    _require_fit(products, counts * repeats)
     return Population(variables, weights, counts, repeats, n_nodes, rule, nodes, shared, description, rows, pairs)
 
 
@@ -125,9 +125,8 @@ def _weights(agents: Table, rows: Indices, counts: Indices, products: Table, sha
     return weights if kind == "importance" else weights / np.repeat(totals, counts)
 
 
-def _require_fit(products: Table, counts: Indices, n_variables: int, shared: bool) -> None:
-    sizes = np.diff(products.starts).astype(float)
-    stored = 3 * 8 * (n_variables + 1) * float(counts[0] if shared else counts.sum())
-    working = 2 * BYTES_PER_CELL * (sizes * counts).max()
-    what = f"Up to {counts.max():,} consumers in each of {len(counts):,} markets"
-    require_memory(stored + working, what, "Use fewer nodes or agents; a few hundred sobol draws usually serve.")
+def _require_fit(products: Table, counts: Indices) -> None:
+    """Each market must fit by itself. Whether they fit together is asked when their consumers are made."""
+    working = 2 * BYTES_PER_CELL * (np.diff(products.starts).astype(float) * counts).max()
+    remedy = "Use fewer nodes or agents; a few hundred sobol draws usually serve."
+    require_memory(working, f"A market with up to {counts.max():,} consumers", remedy)

@@ -11,19 +11,16 @@ FRACTION = 8
 WORTH_COARSENING = 300_000  # Products times consumers.
 
 
-def coarse_markets(problem: Problem, least: int) -> Markets | None:
-    """With an eighth of the consumers, but at least so many. None if that would save little."""
-    consumers, counts = problem.population.consumers, problem.population.counts
-    count = max(least, int(counts.max()) // FRACTION, 3 * len(consumers.variables))
-    if counts.min() < 2 * count or np.diff(problem.table.starts) @ counts < WORTH_COARSENING:
-        return None
-    return Markets(
-        problem.table.starts,
-        problem.random_x,
-        _sample(consumers, count, problem.has_more_moments),
-        problem.tastes,
-        problem.nests,
-    )
+def coarse_count(problem: Problem, least: int) -> int | None:
+    """An eighth of a market's consumers, but at least so many. None if that would save little."""
+    population, counts = problem.population, problem.population.counts
+    count = max(least, int(counts.max()) // FRACTION, 3 * (population.n_nodes + len(population.demographics)))
+    return None if counts.min() < 2 * count or np.diff(problem.table.starts) @ counts < WORTH_COARSENING else count
+
+
+def coarse_markets(problem: Problem, count: int) -> Markets:
+    consumers = _sample(problem.population.consumers, count, bool(problem.supply or problem.spec.surveys))
+    return Markets(problem.table.starts, problem.random_x, consumers, problem.tastes, problem.nests)
 
 
 def _sample(consumers: Consumers, count: int, keep_signs: bool) -> Consumers:

@@ -76,6 +76,9 @@ class Rule:
             else gauss_hermite([self.size] * dimensions)
         )
 
+    def has_negative_weights(self, dimensions: int) -> bool:
+        return self.name == "sparse_grid" and bool((self.grid(dimensions)[1] < 0).any())
+
     def __str__(self) -> str:
         settings = ", ".join(f"{key} {value}".lower() for key, value in self.options.items() if key != "rule")
         return f"{self.name} ({settings})"

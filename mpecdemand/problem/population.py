@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.limits import require_memory
 from mpecdemand.kernel import quadrature
 from mpecdemand.kernel.blocks import Consumers, Pairs
 from mpecdemand.problem.integration import MOST_HERMITE_NODES, Rule
 
 MOST_GRID_NODES, LEAST_FINER_DRAWS = 6000, 256
+FEWER = "Use fewer nodes or agents; a few hundred sobol draws usually serve. Or give mpec split_markets."
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Population:
     description: str
     agent_rows: Indices | None = None  # In the agents table, if it is used.
     pairs: Pairs | None = None
+    whole: tuple[Indices, slice] | None = None  # For a part: every market's count of consumers, and which it has.
 
     @property
     def counts(self) -> Indices:
@@ -47,7 +50,9 @@ class Population:
 
     @property
     def has_negative_weights(self) -> bool:
-        return bool((self.consumers.weights < 0).any())
+        return bool(
+            (self.weights < 0).any() or (self.rule is not None and self.rule.has_negative_weights(self.n_nodes))
+        )
 
     def finer_rule(self) -> Rule:
         """A rule with several times the nodes for each agent. Other kinds give way to Sobol points."""
@@ -72,6 +77,20 @@ class Population:
             *agents, self.agent_counts[markets], repeats, self.n_nodes, rule, None, shared, str(rule), rows, self.pairs
         )
 
+    def part(self, first: int, last: int) -> "Population":
+        """A run of the markets. Any `pairs` are still the whole's."""
+        agents, nodes = (slice(own[:first].sum(), own[:last].sum()) for own in (self.agent_counts, self.counts))
+        return replace(
+            self,
+            demographics=self.demographics[:, agents],
+            weights=self.weights[agents],
+            agent_counts=self.agent_counts[first:last],
+            repeats=self.repeats[first:last],
+            nodes=None if self.nodes is None else self.nodes[:, nodes],
+            agent_rows=None if self.agent_rows is None else self.agent_rows[agents],
+            whole=(self.counts, slice(first, last)),
+        )
+
     def market_sums(self, values: Array | float) -> Array:
         """The weighted sum in each market of one value for each agent."""
         return np.add.reduceat(values * self.weights, np.cumsum(self.agent_counts) - self.agent_counts)
@@ -83,13 +102,16 @@ class Population:
     def consumers(self) -> Consumers:
         """Their variables are the nodes, and then the rows of `demographics`."""
         rule, counts, agents = self.rule, self.counts, slice(1 if self.shared else None)
+        stored = 3 * 8 * (self.n_nodes + len(self.demographics) + 1) * float(counts[agents].sum())
+        require_memory(stored, f"Up to {counts.max():,} consumers in each of {len(counts):,} markets", FEWER)
         each = np.repeat(self.repeats, self.agent_counts)[agents]
         weights, nodes = np.repeat(self.weights[agents] / each, each), self.nodes
         if rule is not None and not rule.drawn:
             points, masses = rule.grid(self.n_nodes)
             nodes, weights = np.tile(points, len(each)), np.outer(self.weights[agents], masses).ravel()
         elif rule is not None and nodes is None:
-            nodes = quadrature.draws(rule.name, self.n_nodes, counts, rule.seed, rule.burn, rule.scramble)
+            every, own = self.whole or (counts, quadrature.EVERY)
+            nodes = quadrature.draws(rule.name, self.n_nodes, every, rule.seed, rule.burn, rule.scramble, own)
         variables = np.repeat(self.demographics[:, agents], each, axis=1)
         if nodes is not None:
             variables = np.vstack([nodes, variables]) if len(variables) else nodes

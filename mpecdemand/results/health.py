@@ -1,20 +1,27 @@
 """The health check that every fit carries: one sentence for each thing that is wrong, with what to do."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from mpecdemand.approximation.slopes import approximate_own_slopes
 from mpecdemand.approximation.strength import WEAK, first_stage
+from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import HealthWarning, InputError, NumericalError, listing, warn
-from mpecdemand.economics import substitution
-from mpecdemand.economics.demand import Effect
+from mpecdemand.economics.substitution import price_slopes_at
 from mpecdemand.results.results import Results
 
+SlopesAt = Callable[[Array, Array], Array]  # From the parameters and delta to own-price slopes.
 
-def examined(fit: Results, found: dict[str, str | None] | None = None) -> Results:
+
+def examined(fit: Results, found: dict[str, str | None] | None = None, slopes_at: SlopesAt | None = None) -> Results:
     """The fit with its `health`, to which a solve adds what it `found`. Each finding is also a note and a warning."""
     if not fit.converged:
         return fit
-    checks = {"weak instruments": _weak_instruments(fit), "upward-sloping demand": _upward_slopes(fit)}
+    checks = {
+        "weak instruments": _weak_instruments(fit),
+        "upward-sloping demand": _upward_slopes(fit, slopes_at or partial(price_slopes_at, fit.problem)),
+    }
     health = {kind: sentence for kind, sentence in (checks | (found or {})).items() if sentence}
     for sentence in health.values():
         warn(sentence, HealthWarning)
@@ -57,7 +64,7 @@ def _weak_instruments(fit: Results) -> str | None:
     )
 
 
-def _upward_slopes(fit: Results) -> str | None:
+def _upward_slopes(fit: Results, slopes_at: SlopesAt) -> str | None:
     problem, price = fit.problem, fit.problem.spec.price
     if not problem.table.has(price) or not problem.uses(price):
         return None
@@ -66,7 +73,7 @@ def _upward_slopes(fit: Results) -> str | None:
             slopes = approximate_own_slopes(problem, fit.params.to_dict(), price)
             slopes = slopes - (1 / problem.table.numbers(price) if problem.spec.demand == "expenditure" else 0)
         else:
-            slopes = substitution.own_log_slopes(fit.demand, Effect.of(problem, problem.table, price))
+            slopes = slopes_at(fit.params.to_numpy(), fit.demand.delta if fit.rows.delta is None else fit.rows.delta)
     except (InputError, NumericalError):
         return None
     if not (count := int((slopes > 0).sum())):

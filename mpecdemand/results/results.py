@@ -33,6 +33,7 @@ from mpecdemand.results.limits import Limits, directions_of
 from mpecdemand.results.summary import Summary
 from mpecdemand.surveys.design import Design
 from mpecdemand.surveys.fitted import FittedStatistics
+from mpecdemand.surveys.totals import Totals
 
 TITLES = {
     "logit": "Logit demand by linear GMM",
@@ -186,7 +187,7 @@ class Results(Outputs):
         demand = self.demand
         utilities = MeanUtilities(self.problem.markets, demand.shares)
         utilities.suggest(demand.theta, demand.delta)
-        return float(FittedStatistics(design, utilities).values(demand.theta)[0])
+        return float(FittedStatistics(design, partial(Totals, utilities=utilities)).values(demand.theta)[0])
 
     def bootstrap(
         self,

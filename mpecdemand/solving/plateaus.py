@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.modeling.open_model import OpenModel
 
 SUSPECT = {False: 30.0, True: 4.0}  # In units, for an ordinary taste and for one inside an exponential.
@@ -37,8 +36,7 @@ def _doubles_freely(model: OpenModel[Any], p: int) -> bool:
     if here is None or (rise := here.rise_from_doubling(values, p)) is None or rise > LEVEL * 10 * height + 1e-9:
         return False
     lower[p] = upper[p] = values[p] = 2 * values[p]
-    utilities = MeanUtilities(estimator.problem.markets, estimator.inversion.utilities.shares)
-    found = estimator.scout(utilities, lower, upper).descend(values)
+    found = estimator.scout(estimator.inversion.another(), lower, upper).descend(values)
     return found is not None and found.objective <= height * (1 + LEVEL) + 1e-9
 
 

@@ -145,6 +145,7 @@ class Report:
                 self.notes.append(LOOSE)
         self.details |= {
             "Solver": f"{outcome.solver}, {outcome.formulation} formulation: {outcome.status}",
+            **self.model.estimator.inversion.describe(),
             "Iterations": counts or "not reported",
             "Largest share residual": f"{self._residual:.1e} (in logarithms)",
             "Optimality": f"infeasibility {point.violation:.1e}, gradient {point.stationarity:.1e}{curvature}",

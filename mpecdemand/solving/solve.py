@@ -74,13 +74,14 @@ def solution_of(
         step, report, results, check = _solve_with_enough_nodes(optimiser, options)
     if results.converged:
         write_suffixes(root, report.outcome.point)
-    # A Pyomo model is full of cycles, so it may linger long after its last use.
-    estimator.inversion.utilities.release()
     for caution in report.cautions:
         warn(caution)
     found = {"coarse integration": coarse_integration(check), "several minima": several_minima(report, step)}
     with block_threads():
-        return Solution(model, step, examined(results, found), report)
+        results = examined(results, found, estimator.inversion.price_slopes)
+    # A Pyomo model is full of cycles, so it may linger long after its last use.
+    estimator.inversion.utilities.release()
+    return Solution(model, step, results, report)
 
 
 def _solve_with_enough_nodes(

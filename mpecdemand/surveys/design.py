@@ -1,6 +1,7 @@
 """How a survey samples, and the statistics that are taken from it."""
 
 import ast
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
@@ -38,7 +39,8 @@ class Design:
         if not isinstance(outside, Mapping | None) or not isinstance(remove, str | None):
             raise InputError("In a survey, outside maps columns to numbers, and remove names one column.")
         self.problem, self.statistics, table = problem, list(statistics), problem.table
-        self.names, self.weight = names or Names(problem, outside or {}), parse_expression(str(weight))
+        self.outside = dict(outside or {})
+        self.names, self.weight = names or Names(problem, self.outside), parse_expression(str(weight))
         self.markets: Indices = np.arange(len(table.markets.levels))
         if markets is not None:
             self.markets = np.unique(market_codes(table, list(markets) if np.ndim(markets) else [markets]))
@@ -74,10 +76,21 @@ class Design:
     ) -> "Design":
         """The design of one statistic, which is refused if it is not defined where the survey samples."""
         design = cls(problem, [Statistic.parse(text)], weight, markets, outside, remove)
-        design.ranges()
+        design.require_sampled(design.ranges())
         return design
 
     def __deepcopy__(self, memo: object) -> "Design":
+        return self
+
+    def cut(self, first: int, last: int, rows: slice) -> "Design":
+        """For a run of the markets. It has no problem until `on` gives it that run's."""
+        design: Any = copy.copy(self)
+        design.markets = self.markets[(first <= self.markets) & (self.markets < last)] - first
+        design.groups, design.problem, design.names = self.groups[rows], None, None
+        return design
+
+    def on(self, part: Problem) -> "Design":
+        self.problem, self.names = part, Names(part, self.outside)
         return self
 
     def axes(self, *trees: ast.expr) -> set[str]:
@@ -103,13 +116,15 @@ class Design:
             for own, statistic in zip(ranges, self.statistics, strict=True):
                 for ends, values in zip(own, self._sampled(block, lookup, statistic), strict=False):
                     ends[:] = min(ends[0], values.min(initial=np.inf)), max(ends[1], values.max(initial=-np.inf))
+        return ranges
+
+    def require_sampled(self, ranges: Array) -> None:
         for own, statistic in zip(ranges, self.statistics, strict=True):
             if own[0, 0] > own[0, 1]:
                 raise InputError(
                     f"The condition of '{statistic.text}' never holds where the survey samples. Check it, and the "
                     "survey's weight and markets."
                 )
-        return ranges
 
     def _sampled(self, block: Block, lookup: Any, statistic: Statistic) -> Iterator[Array]:
         axes = self.axes(self.weight, statistic.condition, *statistic.arguments)

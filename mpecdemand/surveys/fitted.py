@@ -1,13 +1,13 @@
 """A survey's statistics in the model: their values, derivatives in theta, and sampling covariance."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
-from mpecdemand.formulas.expansion import times
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.formulas.expansion import Polynomial, times
 from mpecdemand.kernel.tape import Tape, Traced
 from mpecdemand.surveys.design import Design
 from mpecdemand.surveys.totals import Totals
@@ -16,9 +16,11 @@ AT_ONCE = 40
 
 
 class FittedStatistics:
-    def __init__(self, design: Design, utilities: MeanUtilities) -> None:
-        self.design, self.utilities = design, utilities
-        self.totals = Totals(design, [times(design.sampling, part) for part in design.parts], utilities)
+    """`totals_of` gives the expectations of polynomials, under some inverse of the shares."""
+
+    def __init__(self, design: Design, totals_of: Callable[[Design, list[Polynomial]], Totals]) -> None:
+        self.design, self._totals_of = design, totals_of
+        self.totals = totals_of(design, [times(design.sampling, part) for part in design.parts])
 
     def _traced(self, totals: Array) -> tuple[Tape, list[Traced]]:
         tape, identity = Tape(len(totals)), np.eye(len(totals))[..., None, None, None]
@@ -58,7 +60,7 @@ class FittedStatistics:
         pairs = itertools.combinations_with_replacement(design.parts, 2)
         products = [design.sampling, *(times(design.sampling, a, b) for a, b in pairs)]
         chunks = (products[first : first + AT_ONCE] for first in range(0, len(products), AT_ONCE))
-        totals = np.concatenate([Totals(design, chunk, self.utilities).at(theta, 0)[0] for chunk in chunks])
+        totals = np.concatenate([self._totals_of(design, chunk).at(theta, 0)[0] for chunk in chunks])
         squares, gradients = np.zeros((count, count)), self._gradients(self.totals.at(theta, 0)[0])
         squares[np.triu_indices(count)] = totals[1:]
         return totals[0] * gradients @ (squares + np.triu(squares, 1).T) @ gradients.T

@@ -1,7 +1,7 @@
 """A problem's surveys, checked, with their observed values."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,17 +29,17 @@ class Survey:
     covariance: Array | None
 
 
-def read_surveys(problem: Problem) -> list[Survey]:
+def read_surveys(problem: Problem, ranges_of: Callable[[Design], Array] = Design.ranges) -> list[Survey]:
     surveys = []
     for name, given in problem.spec.surveys.items():
         try:
-            surveys.append(_read(problem, name, given))
+            surveys.append(_read(problem, name, given, ranges_of))
         except InputError as error:
             raise InputError(f"In the survey '{name}': {error}") from None
     return surveys
 
 
-def _read(problem: Problem, name: str, given: Mapping[str, Any]) -> Survey:
+def _read(problem: Problem, name: str, given: Mapping[str, Any], ranges_of: Callable[[Design], Array]) -> Survey:
     moments, sampling = given.get("moments", []), {key: given[key] for key in SAMPLING if key in given}
     design = Design(problem, [Statistic.parse(text) for text in moments], **sampling)
     rows, scores = None if "data" not in given else Rows(given["data"], design, name), {}
@@ -57,7 +57,8 @@ def _read(problem: Problem, name: str, given: Mapping[str, Any]) -> Survey:
             raise InputError(f"'{design.statistics[m].text}' repeats '{design.statistics[earlier].text}'. Remove one.")
     if not keys:
         raise InputError("It has no moments. Give at least one, such as 'mean(income | inside)'.")
-    ranges, observed = design.ranges(), np.array(list(moments.values())) if rows is None else rows.values(scores)
+    design.require_sampled(ranges := ranges_of(design))
+    observed = np.array(list(moments.values())) if rows is None else rows.values(scores)
     for statistic, value, ends in zip(design.statistics, observed, ranges, strict=True):
         _require_reachable(statistic, value, ends)
     observations = given.get("observations") if rows is None else len(rows.table)

@@ -134,7 +134,7 @@ class Totals:
         self._last: tuple[Array | None, int, Array, Array] = None, 0, np.empty(0), np.empty(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Totals, (self.design, self.polynomials, self.utilities)
+        return type(self), (self.design, self.polynomials, self.utilities)
 
     def at(self, theta: Array, order: int = 1) -> tuple[Array, Array]:
         """Their values and, for `order` 1, their slopes in theta."""

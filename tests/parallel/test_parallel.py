@@ -7,27 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from support import ROOT, simulated
 
 import mpecdemand as md
 from mpecdemand.cli.main import main
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "scheduler_port": 0,
-        "dashboard_address": None,
-    }
-    with (
-        LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
-        Client(cluster) as connected,
-    ):
-        yield connected
 
 
 def dying_once(marker):

@@ -11,7 +11,7 @@ from support import differences, simulated
 import mpecdemand as md
 from mpecdemand.common import progress
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.problem.coarse import coarse_markets
+from mpecdemand.problem.coarse import coarse_count, coarse_markets
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpecdemand.EstimationWarning")
 
@@ -86,7 +86,7 @@ def test_sharp_data_get_a_short_search_that_changes_nothing():
 
 def test_coarse_consumers_keep_each_markets_moments():
     problem = simulated("demographics", markets=60, agents=(800, 900)).problem
-    coarse = coarse_markets(problem, 25)
+    coarse = coarse_markets(problem, coarse_count(problem, 25))
 
     def moments(markets):
         pieces = [

@@ -53,13 +53,17 @@ class MomentBlock(ABC):
         """Any that has the same moments, and may be quicker."""
         return self.shock(shocks)
 
+    def sums(self, shocks: Shocks) -> Shock:
+        """The moments as a function of the parameters."""
+        return shocks.summed(self.gross_shock(shocks), self.basis)
+
     @abstractmethod
     def sample(self) -> Part:
         """The moments at the model's parameters, with what their covariance needs."""
 
     def slopes(self) -> Array:
         """Their derivatives in every parameter."""
-        return self.basis.T @ self.gross_shock(self.estimator.shocks).slopes(values_of(self.estimator.parameters))
+        return self.sums(self.estimator.shocks).slopes(values_of(self.estimator.parameters))
 
     def declare(self, symbols: Symbols | None) -> None:  # noqa: B027
         """Add the components that define the variables: rows in these symbols, or else a grey box."""

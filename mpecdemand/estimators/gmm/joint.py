@@ -19,7 +19,8 @@ class StackedMoments(LeastSquares):
 
     def __init__(self, blocks: list[MomentBlock], shocks: Shocks, root: Array) -> None:
         problem, self._shocks, self._root = shocks.problem, shocks, root
-        self._parts = [(block.basis, block.gross_shock(shocks)) for block in blocks]
+        self._parts = [block.sums(shocks) for block in blocks]
+        self._ends = np.cumsum([block.size for block in blocks])[:-1]
         self.places, self.linear = list(range(len(problem.parameters))), []
         if all(block.is_linear for block in blocks):
             bent = shocks.margins.places if problem.supply else []
@@ -27,16 +28,15 @@ class StackedMoments(LeastSquares):
 
     def residuals(self, values: Array) -> Array:
         self._values = values.copy()
-        return self._root @ np.concatenate([shock.values(values) @ basis for basis, shock in self._parts])
+        return self._root @ np.concatenate([part.values(values) for part in self._parts])
 
     def slopes(self) -> Array:
-        return self._root @ np.vstack([basis.T @ shock.slopes(self._values) for basis, shock in self._parts])
+        return self._root @ np.vstack([part.slopes(self._values) for part in self._parts])
 
     def curvature(self, weights: Array) -> Array:
-        pulls = np.split(weights @ self._root, np.cumsum([basis.shape[1] for basis, _ in self._parts])[:-1])
-        pairs = zip(self._parts, pulls, strict=True)
-        parts = (shock.curvature(self._values, basis @ pull) for (basis, shock), pull in pairs)
-        return self._shocks.utilities.summed(lambda: np.sum(list(parts), axis=0), self._shocks.problem.theta)
+        pairs = zip(self._parts, np.split(weights @ self._root, self._ends), strict=True)
+        parts = (part.curvature(self._values, pull) for part, pull in pairs)
+        return self._shocks.utilities.jointly(lambda: np.sum(list(parts), axis=0), self._shocks.problem.theta)
 
     def forget(self) -> None:
         self._shocks.utilities.forget()

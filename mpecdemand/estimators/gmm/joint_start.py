@@ -75,14 +75,12 @@ class JointStart:
     def _levers(self) -> tuple[dict[int, float], list[int]]:
         """What sets the price coefficient's mean, each with its effect on price * coefficient; and what spreads it."""
         problem, effect = self.problem, self.shocks.margins.effect
-        prices, consumers, tastes = (
-            problem.table.numbers(problem.spec.price),
-            problem.population.consumers,
-            problem.tastes,
-        )
+        prices, population, tastes = problem.table.numbers(problem.spec.price), problem.population, problem.tastes
         levers = dict(zip(effect.linear_places, prices @ effect.linear[1] / len(prices), strict=True))
         reach = dict(zip(effect.random_places, prices @ effect.random[1] / len(prices), strict=True))
-        means = consumers.variables @ consumers.weights / consumers.weights.sum()
+        means = np.append(
+            np.zeros(population.n_nodes), population.demographics @ population.weights / population.weights.sum()
+        )
         own = {
             problem.n_beta + p: reach[k] * means[v]
             for p, (k, v) in enumerate(zip(tastes.characteristic, tastes.variable, strict=True))

@@ -36,9 +36,13 @@ from mpecdemand.inference.moments import Moments
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.expressions import sum_of_squares
+from mpecdemand.modeling.formulations.demand import DemandBlock
+from mpecdemand.modeling.formulations.split import Split
+from mpecdemand.modeling.inversion import Inversion
 from mpecdemand.modeling.least_squares import LeastSquares, WeightedStatistic
 from mpecdemand.modeling.open_model import OpenModel
-from mpecdemand.modeling.shocks.levels import Shocks
+from mpecdemand.modeling.split.inversion import SplitInversion
+from mpecdemand.modeling.statistic import Statistic
 from mpecdemand.modeling.supply.explicit import ExplicitShocks
 from mpecdemand.modeling.supply.margins import OutsideDomain
 from mpecdemand.modeling.variables import set_values, values_of
@@ -69,7 +73,10 @@ class Mpec(Estimator):
         room = len(problem.parameters) if shifters and problem.has_more_moments else 0
         self.demand_moments = DemandMoments(self, room)
         self.blocks: list[MomentBlock] = [self.demand_moments, *supply_blocks(self, room)]
-        self.blocks += [SurveyMoments(self, survey, k) for k, survey in enumerate(read_surveys(problem))]
+        self.blocks += [
+            SurveyMoments(self, survey, k)
+            for k, survey in enumerate(read_surveys(problem, self.inversion.survey_ranges))
+        ]
         self._require_moments(self.least_free)
 
         self.declare_demand(self.demand_moments.statistic, self.demand_moments.variables)
@@ -85,6 +92,15 @@ class Mpec(Estimator):
         self.coefficients += self.weights.coefficients
         self.continuous: ContinuousWeights | None = None
         self.minimise(self._updated(sum_of_squares(g)) if options.steps == "continuous" else sum_of_squares(g))
+
+    def _invert(self, shares: Array) -> Inversion:
+        if self.options.split_markets:
+            return SplitInversion(self.problem, self.parameters, self.options.inversion, self.options.client)
+        return super()._invert(shares)
+
+    def _formulation(self, statistic: Statistic, n_outputs: int) -> type[DemandBlock]:
+        split = self.options.split_markets and self.problem.tastes.n_theta
+        return Split if split else super()._formulation(statistic, n_outputs)
 
     @property
     def n_moments(self) -> int:
@@ -186,12 +202,12 @@ class Mpec(Estimator):
             self.problem.table.refuse(error.bad, f"At {held}, {error.fault}", remedy)
 
     def scout(self, utilities: MeanUtilities, lower: Array, upper: Array) -> TrustRegion:
-        shocks = self.shocks if utilities is self.inversion.utilities else Shocks(self.problem, utilities)
+        shocks = self.shocks if utilities is self.inversion.utilities else self.inversion.shocks_under(utilities)
         criterion: LeastSquares
         if self._is_updating:
             parts, kind = [(block.basis, block.shock(shocks)) for block in self.blocks], self.options.weighting
             criterion = UpdatedSquares(parts, kind, self.problem.clusters, len(self.parameters), utilities.forget)
-        elif self.blocks[1:]:
+        elif self.blocks[1:] or self.options.split_markets:
             criterion = StackedMoments(self.blocks, shocks, self.weights.root)
         else:
             criterion = WeightedStatistic(self.problem, utilities, self.demand_moments.statistic, self.weights.matrix)

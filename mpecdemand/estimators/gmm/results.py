@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import listing
 from mpecdemand.estimators.gmm.blocks import MomentBlock
 from mpecdemand.estimators.gmm.held_moments import with_held_moments
 from mpecdemand.estimators.gmm.optimal import lacks_root
@@ -14,6 +15,7 @@ from mpecdemand.estimators.gmm.survey_blocks import SurveyMoments
 from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import describe_weights
+from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.covariance import Sensitivity, whitener
 from mpecdemand.results.descriptions import (
     describe_errors,
@@ -88,9 +90,23 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
         report.warn("Differenced innovations are correlated over time. Cluster by the unit, and use se='cluster'.")
     if exact and all(r.parameter is not None for r in report.restricted.binding):
         report.statistics = {k: v for k, v in report.statistics.items() if k[:2] != "j_"}  # No moment is to spare.
+    if options.split_markets and (linking := _needing_rows(problem, options)):
+        report.notes.append(f"With {listing(linking)}, rows travel to this machine, and not only sums.")
     report.notes += problem.instruments.notes
     rows = RowValues(problem.shares, moments.rows[0].residuals, report.delta, inference.influence)
     return report.results(inference.cov, rows)
+
+
+def _needing_rows(problem: Problem, options: MpecOptions) -> list[str]:
+    supply = problem.supply
+    absorbed = supply and supply.covariance_instruments.names and (supply.effects or problem.effects)
+    features = {
+        "timing moments": problem.timing,
+        "covariance restrictions beside absorbed effects": absorbed,
+        "continuously updated weights": options.steps == "continuous",
+        "optimal instruments": options.optimal_instruments,
+    }
+    return [name for name, used in features.items() if used]
 
 
 def _supply_test(

@@ -12,7 +12,7 @@ from mpecdemand.estimators.gmm.blocks import MomentBlock
 from mpecdemand.inference.moments import Part, RowMoments
 from mpecdemand.modeling.estimator import EstimatorModel
 from mpecdemand.modeling.expressions import Coefficients
-from mpecdemand.modeling.shocks.combined import Innovation, ShockProduct
+from mpecdemand.modeling.shocks.innovations import Innovation
 from mpecdemand.modeling.shocks.levels import Shocks
 from mpecdemand.modeling.shocks.shock import Shock, ShockBox, Symbols
 from mpecdemand.modeling.variables import set_values, values_of
@@ -29,8 +29,8 @@ class ShockMoments(MomentBlock):
     def declare(self, symbols: Symbols | None) -> None:
         estimator, block = self.estimator, Block()
         estimator.model.add_component(f"{self.name}_definition", block)
-        shock, self._block = self.gross_shock(estimator.shocks), block
-        self._box = ShockBox(shock, self.basis, len(estimator.parameters), len(self.variables))
+        self._block = block
+        self._box = ShockBox(self.sums(estimator.shocks), len(estimator.parameters), len(self.variables))
         if symbols is None:
             self._box.attach(block, estimator.parameters, self.variables)
             return
@@ -46,7 +46,7 @@ class ShockMoments(MomentBlock):
 
     def use(self, basis: Array | None) -> None:
         super().use(basis)
-        self._box.basis = self.basis
+        self._box.shock = self.sums(self.estimator.shocks)
         if self._coefficients is not None:
             self._coefficients.assign(self.padded.T)
 
@@ -78,7 +78,7 @@ class CovarianceMoments(ShockMoments):
     tests_supply = True
 
     def shock(self, shocks: Shocks) -> Shock:
-        return ShockProduct(shocks)
+        return shocks.product
 
 
 class InnovationMoments(ShockMoments):

@@ -27,7 +27,7 @@ class SurveyMoments(MomentBlock):
 
     def __init__(self, estimator: EstimatorModel, survey: Survey, number: int) -> None:
         super().__init__(estimator, f"survey{number}", np.eye(len(survey.observed)))
-        self.survey, self._gaps = survey, SurveyGaps(survey.design, estimator.shocks.utilities, survey.observed)
+        self.survey, self._gaps = survey, SurveyGaps(survey.design, estimator.shocks, survey.observed)
 
     @property
     def label(self) -> str:
@@ -35,7 +35,7 @@ class SurveyMoments(MomentBlock):
 
     def shock(self, shocks: Shocks) -> Shock:
         own = shocks is self.estimator.shocks
-        return self._gaps if own else SurveyGaps(self.survey.design, shocks.utilities, self.survey.observed)
+        return self._gaps if own else SurveyGaps(self.survey.design, shocks, self.survey.observed)
 
     def declare(self, symbols: Symbols | None) -> None:
         self.estimator.model.add_component(f"{self.name}_definition", block := Block())

@@ -38,4 +38,4 @@ def fallback(demand: DemandBlock) -> type[DemandBlock] | None:
         return Reduced
     entries = derivative_entries(problem, definition.statistic, len(definition.outputs))
     fits = entries <= min(MOST_FALLBACK_ENTRIES, memory_limit() / BYTES_PER_ENTRY)
-    return Full if isinstance(demand, Reduced) and problem.tastes.n_theta and fits else None
+    return Full if type(demand) is Reduced and problem.tastes.n_theta and fits else None

@@ -25,7 +25,7 @@ from mpecdemand.modeling.quantities.formulas import Markups, Scaled
 from mpecdemand.modeling.quantities.greyboxes import NormalTailBox, QuantityBox
 from mpecdemand.modeling.responses import View
 from mpecdemand.modeling.shocks.levels import MarginRows
-from mpecdemand.modeling.shocks.shock import ShockBox
+from mpecdemand.modeling.shocks.shock import ShockBox, Sums
 from mpecdemand.modeling.statistic import LinearStatistic
 from mpecdemand.modeling.survey_statistics import DefinedStatistics, SurveyGaps
 from mpecdemand.modeling.variables import row_keys, set_values, values_of
@@ -93,7 +93,7 @@ class Quantities:
         else:
             block, n = self._new_block(name, row_keys(problem)[rows], key), len(problem.table)
             outputs, chosen = list(block.value.values()), sparse.eye_array(n, format="csc")[:, rows]
-            box = ShockBox(MarginRows(estimator.shocks.margins), chosen, len(estimator.parameters), len(outputs))
+            box = ShockBox(Sums(MarginRows(estimator.shocks.margins), chosen), len(estimator.parameters), len(outputs))
             box.attach(block, estimator.parameters, outputs)
             return self._finish(block, _BoxValues(box, estimator.parameters, outputs))
         block = self._new_block(name, row_keys(problem)[rows], key)
@@ -127,7 +127,7 @@ class Quantities:
         """A statistic such as "mean(income | inside)". The other arguments are a survey's keys."""
         design = Design.of_statistic(self._estimator.problem, statistic, weight, markets, outside, remove)
         block = self._new_block("survey_statistic", None)
-        gaps = SurveyGaps(design, self._estimator.inversion.utilities, np.zeros(1))
+        gaps = SurveyGaps(design, self._estimator.shocks, np.zeros(1))
         return self._finish(block, DefinedStatistics(block, self._estimator, gaps, [block.value]))
 
     def positive_price_fraction(self) -> Any:

@@ -1,4 +1,4 @@
-"""The demand shock xi and the cost shock omega."""
+"""The demand shock xi, the cost shock omega, and their product."""
 
 from functools import cached_property
 
@@ -6,11 +6,14 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.economics.demand import Effect
+from mpecdemand.formulas.expansion import Polynomial
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.modeling.shocks.shock import Shock, Symbols
+from mpecdemand.modeling.shocks.shock import Shock, Sums, Symbols
 from mpecdemand.modeling.supply.margins import Margins, OutsideDomain
 from mpecdemand.problem.effects import Effects
 from mpecdemand.problem.problem import Problem
+from mpecdemand.surveys.design import Design
+from mpecdemand.surveys.totals import Totals
 
 
 class Shocks:
@@ -35,6 +38,16 @@ class Shocks:
     @cached_property
     def gross_omega(self) -> "CostShock":
         return CostShock(self.problem, self.margins, absorbed=False)
+
+    @cached_property
+    def product(self) -> "ShockProduct":
+        return ShockProduct(self.xi, self.omega)
+
+    def summed(self, shock: Shock, basis: Array) -> Shock:
+        return Sums(shock, basis)
+
+    def totals(self, design: Design, polynomials: list[Polynomial]) -> Totals:
+        return Totals(design, polynomials, self.utilities)
 
 
 class DemandShock(Shock):
@@ -130,3 +143,26 @@ class CostShock(MarginRows):
 
     def expressions(self, symbols: Symbols) -> np.ndarray:
         return symbols.omega
+
+
+class ShockProduct(Shock):
+    """xi * omega, whose moments are covariance restrictions."""
+
+    def __init__(self, xi: Shock, omega: Shock) -> None:
+        self.xi, self.omega = xi, omega
+
+    def values(self, parameters: Array) -> Array:
+        return self.xi.values(parameters) * self.omega.values(parameters)
+
+    def slopes(self, parameters: Array) -> Array:
+        xi, omega = self.xi.values(parameters)[:, None], self.omega.values(parameters)[:, None]
+        return self.xi.slopes(parameters) * omega + self.omega.slopes(parameters) * xi
+
+    def curvature(self, parameters: Array, weights: Array) -> Array:
+        xi, omega = self.xi, self.omega
+        half = xi.slopes(parameters).T @ (omega.slopes(parameters) * weights[:, None])
+        own = xi.curvature(parameters, weights * omega.values(parameters))
+        return half + half.T + own + omega.curvature(parameters, weights * xi.values(parameters))
+
+    def expressions(self, symbols: Symbols) -> np.ndarray:
+        return symbols.xi * symbols.omega

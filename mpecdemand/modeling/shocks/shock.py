@@ -37,31 +37,43 @@ class Shock(ABC):
         raise NotImplementedError
 
 
-class ShockBox(DenseBox):
-    """basis'shock, from every parameter. Outputs past the basis's columns are zero."""
+class Sums(Shock):
+    """basis'shock: one for each column of the basis, in place of each row."""
 
-    def __init__(self, shock: Shock, basis: Any, n_parameters: int, n_outputs: int) -> None:
-        super().__init__(0, n_parameters, n_outputs)
+    def __init__(self, shock: Shock, basis: Any) -> None:
         self.shock, self.basis = shock, basis
-        self._last: tuple[Any, Array, Array] | None = None
+
+    def values(self, parameters: Array) -> Array:
+        return self.basis.T @ self.shock.values(parameters)
+
+    def slopes(self, parameters: Array) -> Array:
+        return self.basis.T @ self.shock.slopes(parameters)
+
+    def curvature(self, parameters: Array, weights: Array) -> Array:
+        return self.shock.curvature(parameters, self.basis @ weights[: self.basis.shape[1]])
+
+
+class ShockBox(DenseBox):
+    """A shock's values, from every parameter. Any further outputs are zero."""
+
+    def __init__(self, shock: Shock, n_parameters: int, n_outputs: int) -> None:
+        super().__init__(0, n_parameters, n_outputs)
+        self.shock = shock
+        self._last: tuple[Shock, Array, Array] | None = None
 
     def _padded(self, values: Array) -> Array:
         return np.concatenate([values, np.zeros((self.n_outputs() - len(values), *values.shape[1:]))])
 
     def evaluate_outputs(self) -> Array:
-        return self._padded(self.basis.T @ self.shock.values(self.theta))
+        return self._padded(self.shock.values(self.theta))
 
     def jacobian(self) -> Array:
-        return self._padded(self.basis.T @ self.shock.slopes(self.theta))
+        return self._padded(self.shock.slopes(self.theta))
 
     def hessian(self) -> Array:
         """It is kept over a move so small that only the solver's last digits are changing."""
         here, last = np.append(self.theta, self.weights), self._last
         reach = STILL * np.append(np.abs(self.theta), np.full(len(self.weights), np.abs(self.weights).max()))
-        if last is None or last[0] is not self.basis or (np.abs(here - last[1]) > reach).any():
-            self._last = last = (
-                self.basis,
-                here,
-                self.shock.curvature(self.theta, self.basis @ self.weights[: self.basis.shape[1]]),
-            )
+        if last is None or last[0] is not self.shock or (np.abs(here - last[1]) > reach).any():
+            self._last = last = self.shock, here, self.shock.curvature(self.theta, self.weights)
         return last[2]

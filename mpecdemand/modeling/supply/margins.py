@@ -45,7 +45,7 @@ class Margins:
         self._values, self._owned = np.empty(0), dict[int, Array]()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Margins, (self.problem, self.utilities, self.effect)
+        return type(self), (self.problem, self.utilities, self.effect)
 
     @property
     def derivatives(self) -> TracedDerivatives:

@@ -9,12 +9,10 @@ import numpy as np
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
 from mpecdemand.common.progress import Progress
-from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.kernel.markets import Markets
 from mpecdemand.modeling.identity import identity
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.options import ModelOptions
-from mpecdemand.problem.coarse import coarse_markets
+from mpecdemand.problem.coarse import coarse_count
 from mpecdemand.solving.optimiser import Optimiser
 from mpecdemand.solving.outcome import Outcome
 from mpecdemand.solving.search.explorer import Explorer
@@ -57,7 +55,7 @@ class Search:
         count, incumbent = self.options.search, self.incumbent
         if not self.starts.tastes or (count == 1 and (incumbent is None or not self.starts.flips(incumbent.point))):
             return self.first, None
-        exact = self._scout(self.estimator.problem.markets)
+        exact = self._scout()
         if exact is not None and self.model.is_bare:
             tally = self._scouted(exact, seeds, incumbent)
         else:
@@ -72,13 +70,12 @@ class Search:
             tally = self._solved([] if bare is None else [lead.point for lead in bare.minima[:LEADS]])
         return self._solve_from_best(tally), None if count == 1 else tally
 
-    def _scout(self, markets: Markets) -> Scout | None:
-        utilities = MeanUtilities(markets, self.estimator.inversion.utilities.shares, hasty=True)
-        return self.estimator.scout(utilities, *self.model.limits)
+    def _scout(self, consumers: int | None = None) -> Scout | None:
+        return self.estimator.scout(self.estimator.inversion.another(True, consumers), *self.model.limits)
 
     def _explorer(self, scout: Scout, label: str) -> Explorer:
         tally = Tally(1e-9 / self.estimator.criterion_scale)
-        return Explorer(scout, self.starts, tally, self.options, partial(_identity, self.model, label))
+        return Explorer(scout, self.starts, tally, self.options.for_starts, partial(_identity, self.model, label))
 
     def _spend(self, explorer: Explorer, effort: Effort) -> None:
         if (count := self.options.search) == "auto":
@@ -95,22 +92,20 @@ class Search:
         effort = LIGHT if automatic and incumbent is not None and self._is_sharp(incumbent) else USUAL
         problem = self.estimator.problem
         least = min(effort.consumers, WITH_SUPPLY) if problem.supply else effort.consumers
-        markets = coarse_markets(problem, least) if automatic and coarse else None
-        if effort is USUAL and markets is None and incumbent is not None and self._fits_badly(incumbent):
+        fewer = coarse_count(problem, least) if automatic and coarse else None
+        if effort is USUAL and fewer is None and incumbent is not None and self._fits_badly(incumbent):
             # Minima multiply where the model misfits, so there a problem gets as many starts as are cheap.
             work = np.diff(problem.table.starts) @ problem.population.counts * len(self.starts.tastes)
             count = int(min(CHEAP_WORK / work, MOST_CHEAP_STARTS))
             effort = replace(effort, least=max(effort.least, count), with_zeros=max(effort.with_zeros, count))
-        explorer = self._explorer(
-            exact if markets is None else self._scout(markets) or exact, f"{effort} {not markets}"
-        )
-        if incumbent is not None and markets is None and not self.starts.flips(incumbent.point):
+        explorer = self._explorer(exact if fewer is None else self._scout(fewer) or exact, f"{effort} {not fewer}")
+        if incumbent is not None and fewer is None and not self.starts.flips(incumbent.point):
             explorer.tally.add(incumbent)
         else:
             explorer.visit([self.starts.current])
         explorer.visit(seeds if automatic else [])
         self._spend(explorer, effort)
-        if markets is None:
+        if fewer is None:
             return explorer.tally
         if not explorer.tally.basins:
             return self._scouted(exact, seeds, incumbent, coarse=False)

@@ -1,4 +1,4 @@
-"""Residuals that are made from the two shocks: their product, and the innovations of an AR(1) process."""
+"""The innovations of shocks that follow an AR(1) process."""
 
 from typing import Any
 
@@ -9,29 +9,6 @@ from mpecdemand.modeling.expressions import matrix_rows, objects
 from mpecdemand.modeling.shocks.levels import Shocks
 from mpecdemand.modeling.shocks.shock import Shock, Symbols
 from mpecdemand.problem.timing import TimingMoments
-
-
-class ShockProduct(Shock):
-    """xi * omega, whose moments are covariance restrictions."""
-
-    def __init__(self, shocks: Shocks) -> None:
-        self.xi, self.omega = shocks.xi, shocks.omega
-
-    def values(self, parameters: Array) -> Array:
-        return self.xi.values(parameters) * self.omega.values(parameters)
-
-    def slopes(self, parameters: Array) -> Array:
-        xi, omega = self.xi.values(parameters)[:, None], self.omega.values(parameters)[:, None]
-        return self.xi.slopes(parameters) * omega + self.omega.slopes(parameters) * xi
-
-    def curvature(self, parameters: Array, weights: Array) -> Array:
-        xi, omega = self.xi, self.omega
-        half = xi.slopes(parameters).T @ (omega.slopes(parameters) * weights[:, None])
-        own = xi.curvature(parameters, weights * omega.values(parameters))
-        return half + half.T + own + omega.curvature(parameters, weights * xi.values(parameters))
-
-    def expressions(self, symbols: Symbols) -> np.ndarray:
-        return symbols.xi * symbols.omega
 
 
 class Innovation(Shock):
