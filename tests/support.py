@@ -1,7 +1,9 @@
 """Simulated data and independent references that the tests share."""
 
+import runpy
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import mpecdemand as md
 from mpecdemand.solver.program import Program
 
 ROOT = Path(__file__).parents[1]
+manual = SimpleNamespace(**runpy.run_path(str(ROOT / "scripts" / "manual.py")))
 CEREAL = {
     "linear": "0 + prices",
     "absorb": ["product_ids"],

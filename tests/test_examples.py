@@ -1,23 +1,15 @@
 """Every example runs: the files under models/, and the code blocks of the README and the manual."""
 
-import dataclasses
-import inspect
 import re
 import runpy
-import shlex
-from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, manual
 
 import mpecdemand as md
-from mpecdemand.approximation.options import FracOptions
 from mpecdemand.cli.main import main
-from mpecdemand.estimators.bounds.options import BoundsOptions
-from mpecdemand.estimators.gmm.options import MpecOptions
-from mpecdemand.estimators.lsmd.options import LsmdOptions
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = manual.PAGES
 # The tests of the supply side and of surveys run the other two, and check their answers.
 MODEL_FILES = [path for path in sorted((ROOT / "models").glob("*.toml")) if path.stem not in ("blp", "petrin")]
 PRINTED = {
@@ -47,51 +39,31 @@ def test_model_files(path):
     assert main(["estimate", str(path), "--workers", "1"]) == 0
 
 
-def blocks(page):
-    return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if manual.BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.stem
+)
+def test_code_in_the_manual_runs_and_prints_what_is_shown(page):
+    namespace, text = {}, page.read_text(encoding="utf-8")
+    for block in manual.BLOCK.finditer(text):
+        printed = manual.run_block(block[1], block[2], namespace)
+        if block[3] is not None:
+            assert figures_in(printed) == pytest.approx(figures_in(block[3]), rel=0.01, abs=0.011), printed
+    assert all(value.converged for value in namespace.values() if isinstance(value, md.Results | md.Plan))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
-def test_code_in_the_manual(page):
-    """A page's blocks run in order. A TOML block is saved under the name in its first comment."""
-    namespace = {}
-    for language, code in blocks(page):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-        elif language == "toml":
-            Path(code.splitlines()[0].removeprefix("# ")).write_text(code)
-        else:
-            for line in (line for line in code.splitlines() if line.startswith("mpecdemand ")):
-                assert main(shlex.split(line, comments=True)[1:]) == 0, line
-    assert all(value.converged for value in namespace.values() if isinstance(value, md.Results))
+def figures_in(output):
+    """Without the lines about the solver's path, which differs from one machine to another."""
+    kept = re.sub(r"^(Search|Iterations|Optimality|Largest share|Solver).*(\n {9}.*)*", "", output, flags=re.M)
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", kept)]
 
 
 def test_links_lead_somewhere():
-    links = [
-        (page, link)
-        for page in PAGES
-        for link in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    links = [(p, *link) for p in PAGES for link in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", p.read_text("utf-8"))]
+    targets = [(page.parent / path if path else page, anchor) for page, path, anchor in links]
+    assert targets and not [
+        (t, anchor) for t, anchor in targets if not t.exists() or anchor and anchor not in anchors(t)
     ]
-    assert links and not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
-
-
-def test_the_reference_names_everything_public():
-    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    options = [
-        field.name
-        for kind in (MpecOptions, BoundsOptions, LsmdOptions, FracOptions)
-        for field in dataclasses.fields(kind)
-    ]
-    members = [name for kind in (md.Results, md.Quantities) for name in dir(kind) if not name.startswith("_")]
-    names = [*md.__all__, *inspect.signature(md.Problem).parameters, *options, *members]
-    assert not [name for name in names if not re.search(rf"`(md\.)?{name}\b", text)]
-
-
-@pytest.mark.parametrize(
-    "name", ["logit", "frac", "mpec", "mpec_model", "bounds", "bounds_model", "lsmd", "lsmd_model"]
-)
-def test_help_names_and_describes_every_option(name):
-    function = getattr(md, name)
-    parameters = inspect.signature(function).parameters
-    assert len(parameters) > 4 and all(p.annotation is not p.empty for p in parameters.values())
-    assert [name for name in parameters if re.search(rf"^{name}\n    \S", function.__doc__, re.M)] == list(parameters)

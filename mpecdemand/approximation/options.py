@@ -15,7 +15,7 @@ from mpecdemand.problem.problem import Problem
 class FracOptions(Workers, ErrorOptions):
     """FRAC's options.
 
-    Attributes
+    Parameters
     ----------
     weighting
         "2sls", "3sls" across products, or "cragg" for heteroskedasticity.

@@ -44,6 +44,7 @@ class Plan:
 
     @property
     def converged(self) -> bool:
+        """Whether the plan was verified as optimal."""
         return self.status == "optimal"
 
     def summary(self) -> Summary:

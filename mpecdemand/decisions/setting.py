@@ -8,7 +8,7 @@ import pandas as pd
 
 from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.common.errors import InputError, NumericalError, require_count, suggestion
-from mpecdemand.common.options import with_parameters
+from mpecdemand.common.help import with_parameters
 from mpecdemand.economics.alignment import Aligner
 from mpecdemand.economics.baseline import Baseline
 from mpecdemand.economics.changes import Change

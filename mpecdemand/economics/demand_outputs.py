@@ -66,7 +66,7 @@ class DemandOutputs(ABC):
         return substitution.square(self.demand, *substitution.removal_diversion(self.demand, self._market(market)))
 
     def own_elasticities(self, variable: str | None = None) -> pd.Series:
-        """By product.
+        """The elasticity of each product's sales in its own price.
 
         Parameters
         ----------

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from mpecdemand.common.errors import InputError, warn
-from mpecdemand.common.options import with_parameters
+from mpecdemand.common.help import with_parameters
 from mpecdemand.economics import screens, substitution, welfare
 from mpecdemand.economics.alignment import Aligner
 from mpecdemand.economics.baseline import Baseline
@@ -70,7 +70,7 @@ class Outputs(DemandOutputs):
     def markups(
         self, firms: Any = None, ownership: Any = None, *, unit_tax: Any = None, ad_valorem_tax: Any = None
     ) -> pd.Series:
-        """(price - cost - taxes) / price."""
+        """Each product's (price - cost - taxes) / price, at the implied costs."""
         margins = self._baseline(firms, ownership, unit_tax, ad_valorem_tax).margins
         return self._by_row(margins / self.demand.prices, "markups")
 

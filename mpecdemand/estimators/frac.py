@@ -8,7 +8,8 @@ from mpecdemand.approximation.errors import few_markets, frac_inference
 from mpecdemand.approximation.options import FracOptions
 from mpecdemand.approximation.regression import Regression
 from mpecdemand.common.errors import listing, warn
-from mpecdemand.common.options import recorded, with_options
+from mpecdemand.common.help import with_options
+from mpecdemand.common.options import recorded
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.problem.problem import Problem, demand_side
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model

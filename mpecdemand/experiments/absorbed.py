@@ -18,11 +18,20 @@ from mpecdemand.results.results import Results
 
 
 def absorbed_tastes(fit: Results, characteristics: str | Sequence[str], effect: str | None = None) -> pd.DataFrame:
-    """Regress the effects of `effect` (by default the first absorbed column) on characteristics, by GLS.
+    """Recover the mean tastes that absorbed effects hide, by regressing the effects on characteristics.
 
-    The weights are the inverse of the effects' covariance, which includes the error in the fit's own parameters.
-    `std_error` is Nevo's, and takes the characteristics to explain the effects up to sampling error. `attrs` holds the
-    chi-squared test of that, and `std_error_dispersed` is scaled up by its misfit.
+    This is Nevo's GLS step, whose weights include the error in the fit's own parameters. `std_error` takes the
+    characteristics to explain the effects up to sampling error. The result's `attrs` holds the chi-squared test of
+    that, and `std_error_dispersed` is scaled up by its misfit.
+
+    Parameters
+    ----------
+    fit
+        A fit from `logit` or `mpec` that absorbs effects.
+    characteristics
+        A formula or a list of terms that do not vary within the effect.
+    effect
+        The absorbed column. By default the first.
     """
     problem, influence = fit.problem, fit.rows.influence
     dimensions = problem.effects.dimensions

@@ -22,7 +22,13 @@ def distance_test(model: Any, restrictions: Collection[str] | None = None) -> Ch
     """Test the model's constraints, bounds and fixed variables by the rise in the criterion that they cause.
 
     Both fits use the free fit's weights, and the rise is judged under the covariance that `se` names.
-    `restrictions` names the constraints or variables to test; by default all.
+
+    Parameters
+    ----------
+    model
+        An estimator's model, with the restrictions on it.
+    restrictions
+        The names of the constraints or variables to test. By default all.
     """
     copy = solved_copy(model)[0].model
     root, estimator, restricted, tested = copy.root, copy.estimator, copy.values(), _chosen(copy, restrictions)

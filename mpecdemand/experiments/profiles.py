@@ -33,6 +33,13 @@ class Sweep:
     ceiling: float = np.nan  # For a profile, the objective at the ends of the 95% interval.
 
     def plot(self, columns: Iterable[str] = ("objective",)) -> Any:
+        """Draw the table against the values, and return the matplotlib figure.
+
+        Parameters
+        ----------
+        columns
+            The table's columns to draw, each in a panel.
+        """
         return plot_sweep(self.table, list(columns), self.ceiling)
 
 
@@ -78,7 +85,17 @@ def profile_interval(model: Any, expression: Any, level: float = 0.95, rise: flo
 
 
 def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
-    """The least objective with an expression held at each value, under the weights of the last step."""
+    """The least objective with an expression held at each value, under the weights of the last step.
+
+    Parameters
+    ----------
+    model
+        An estimator's model.
+    expression
+        A Pyomo expression, or text such as "sigma[prices]".
+    values
+        The values at which to hold it.
+    """
     solution, target = solved_copy(model, expression)
     estimator = solution.model.estimator
     copy, estimate, best = solution.model.root, value(target), solution.model.values()
@@ -106,7 +123,17 @@ def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
 
 
 def sweep(model: Any, parameter: Any, values: Iterable[float]) -> Sweep:
-    """Solve at each value of a mutable Pyomo parameter (or a fixed variable), each solve starting from the last."""
+    """Solve at each value of one number in the model, each solve starting from the last.
+
+    Parameters
+    ----------
+    model
+        An estimator's model.
+    parameter
+        A mutable Pyomo parameter of that model, or a fixed variable.
+    values
+        The values that it takes, in order.
+    """
     whole = OpenModel[Any](model)
     adjustable = hasattr(parameter, "set_value") and not parameter.is_indexed() and parameter.is_fixed()
     if not adjustable or parameter.is_constant() or parameter.model() is not model.model():

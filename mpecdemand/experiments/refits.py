@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.common.errors import InputError, require_count, silenced, warn
+from mpecdemand.common.help import passing_on
 from mpecdemand.estimators.bounds.estimator import bounds
 from mpecdemand.estimators.bounds.laplace import with_laplace_shares
 from mpecdemand.estimators.gmm.logit import logit
@@ -25,8 +26,14 @@ NOTABLE_MOVE = 0.25  # Standard errors.
 def check_integration(fit: Results, sizes: Iterable[int] | None = None) -> pd.DataFrame:
     """Estimate again with larger integration rules. Each row has the estimates and their largest move.
 
-    By default a drawn rule grows 4 and 16 times, and a quadrature rule by about a half and then again. With an agents
-    table the new draws are scrambled Sobol points, and a size counts them for each agent that has demographics.
+    Parameters
+    ----------
+    fit
+        A fit from `mpec`, `bounds` or `lsmd` that has random coefficients.
+    sizes
+        The rules' sizes. By default a drawn rule grows 4 and 16 times, and a quadrature rule by about a half and then
+        again. With an agents table the new draws are scrambled Sobol points, and a size counts them for each agent that
+        has demographics.
     """
     problem, rule = fit.problem, fit.problem.population.rule
     if fit.method not in SOLVED or not problem.taste_model.n_nodes:
@@ -60,10 +67,14 @@ def check_integration(fit: Results, sizes: Iterable[int] | None = None) -> pd.Da
     return table.rename_axis("integration")
 
 
+@passing_on(bounds)
 def compare_zero_fixes(problem: Problem, gmm: dict[str, Any] | None = None, **options: Any) -> Comparison:
     """The bounds estimator beside GMM with the zeros dropped, and GMM on Laplace shares.
 
-    `options` go to `bounds`, and `gmm` holds options for the other two, which use the problem's instruments.
+    Parameters
+    ----------
+    gmm
+        Options for the two GMM fits, which use the problem's instruments. The keywords below are for `bounds`.
     """
     shared = {key: options[key] for key in ("bounds", "signed_sigma") if key in options}
     estimate: Callable[..., Results] = mpec if problem.tastes.n_tastes or shared else logit
@@ -75,10 +86,16 @@ def compare_zero_fixes(problem: Problem, gmm: dict[str, Any] | None = None, **op
     return compare(fits)
 
 
+@passing_on(lsmd, without=["factors"])
 def factor_table(problem: Problem, most: int = 3, **options: Any) -> pd.DataFrame:
     """LS-MD with 0 to `most` factors: the estimates, and the largest eigenvalues left in the residuals.
 
     Enough factors leave no eigenvalue that stands apart, so that `eigenvalue_ratio`, first to second, is near one.
+
+    Parameters
+    ----------
+    most
+        The largest number of factors. The keywords below are for `lsmd`.
     """
     require_count("most", most, 0)
     rows = {}

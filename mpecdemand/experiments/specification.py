@@ -8,6 +8,7 @@ import pandas as pd
 
 from mpecdemand import formulas
 from mpecdemand.common.errors import InputError, NumericalError
+from mpecdemand.common.help import passing_on
 from mpecdemand.estimators.frac import frac
 from mpecdemand.formulas.terms import INTERCEPT
 from mpecdemand.problem.problem import Problem, demand_side
@@ -15,13 +16,21 @@ from mpecdemand.regression.rank import independent_columns, lengths
 from mpecdemand.results.intervals import require_level
 
 
+@passing_on(frac)
 def specification_search(
     problem: Problem, characteristics: str | Sequence[str] | None = None, level: float = 0.95, **options: Any
 ) -> pd.DataFrame:
     """Test whether each characteristic needs a mean, a random coefficient, or either, in one FRAC regression.
 
-    The characteristics are by default the problem's numeric linear and random terms. A mean that the absorbed effects
-    hide is NaN. `options` go to `frac`. The paper found that these tests reject too often.
+    A mean that the absorbed effects hide is NaN. The tests can reject too often, unless `correction` is given.
+
+    Parameters
+    ----------
+    characteristics
+        A formula or a list of terms. By default the problem's numeric linear and random terms.
+    level
+        One less the size of each test. The keywords below are for `frac`, but here negative variances are by default
+        kept.
     """
     require_level(level)
     problem = demand_side(problem)

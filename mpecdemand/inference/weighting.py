@@ -21,7 +21,7 @@ SETTLED = 1e-7
 class ErrorOptions(Checked):
     """Options for standard errors.
 
-    Attributes
+    Parameters
     ----------
     se
         "robust" to heteroskedasticity, "unadjusted", "cluster" by the problem's `cluster`, or "jackknife" for few
@@ -55,7 +55,7 @@ class ErrorOptions(Checked):
 class GmmOptions(ErrorOptions):
     """Options for GMM's weights.
 
-    Attributes
+    Parameters
     ----------
     steps
         The number of GMM steps, the first with 2SLS weights, or "iterate" to go on until the estimates settle.

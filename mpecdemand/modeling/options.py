@@ -15,7 +15,7 @@ FORMULATIONS = ("auto", "full", "reduced", "algebraic")
 class ModelOptions(Workers):
     """Options that every solved estimator takes.
 
-    Attributes
+    Parameters
     ----------
     signed_sigma
         Whether sigma may be negative. Its sign matters with few or asymmetric draws.
@@ -25,14 +25,15 @@ class ModelOptions(Workers):
         [low, high] by parameter name. Equal ends fix it, and None or inf is no end. By default sigma >= 0, and rho
         lies in [0, 0.99].
     constraints
-        Named comparisons between parameters, as text.
+        Named comparisons between parameters, as in {"cap": "sigma[prices] <= -beta[prices] / 4"}.
     starts
         "auto" searches for the lowest minimum as far as the evidence calls for, unless `start` is given. Or a number
         of starting points, the first being FRAC's.
     seed
         The seed for starting points and bootstraps.
     formulation
-        "auto", "reduced", "full" or "algebraic".
+        What the solver sees. "reduced" inverts the shares inside a grey box, "full" makes the mean utilities variables,
+        and "algebraic" writes every equation out. "auto" chooses between the first two.
     inversion
         "newton", or "contraction" for the BLP contraction with SQUAREM.
     hessian

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mpecdemand.common.errors import warn
+from mpecdemand.common.help import passing_on
 from mpecdemand.common.options import options_of
 from mpecdemand.common.progress import begin_quiet_spell
 from mpecdemand.parallel.fingerprint import fingerprint
@@ -26,13 +27,18 @@ class _Recorded:
         return {str(key): value for key, value in result.items()} if hasattr(result, "items") else {"value": result}
 
 
+@passing_on(Workers)
 def study(function: Callable[[Any], Any], tasks: int | Iterable[Any], **parallel: Any) -> pd.DataFrame:
-    """Call `function` on each task, and return a row for each.
+    """Call a function on each task, in parallel where that pays, and return a row for each.
 
-    `tasks` is a count (the tasks are then 0, 1, ..., to use as seeds) or a list of plain values. The function returns
-    a number, a dictionary or a Series, and must depend on its task alone. A task that raises a ValueError or an
-    ArithmeticError keeps its row, with the message under `error`. `workers`, `client`, `checkpoint` and `progress`
-    say how the tasks run.
+    A task that raises a ValueError or an ArithmeticError keeps its row, with the message under `error`.
+
+    Parameters
+    ----------
+    function
+        Takes a task, depends on nothing else, and returns a number, a dictionary or a Series.
+    tasks
+        A list of plain values, or a count. The tasks are then 0, 1, ..., to use as seeds.
     """
     begin_quiet_spell()
     listed = list(range(tasks) if isinstance(tasks, int) else tasks)

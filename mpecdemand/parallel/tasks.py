@@ -21,7 +21,7 @@ WORTH_PROCESSES = 6.0  # Seconds of work left. Below this, starting processes co
 class Workers(Checked):
     """Options for many solves.
 
-    Attributes
+    Parameters
     ----------
     workers
         Local processes. By default they start once the work is seen to be long enough.

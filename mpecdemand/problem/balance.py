@@ -36,10 +36,25 @@ def aggregate(
     share: str = "shares",
     sums: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Merge each market's products into the groups `by`, which become the new `product` column.
+    """Merge each market's products into groups, as for a balanced panel.
 
-    Shares (or quantities) and the columns in `sums` are added. A column that never varies within a group and market
-    is kept, other numbers become sales-weighted means, and other text is left out with a warning.
+    A column that never varies within a group and market is kept, other numbers become sales-weighted means, and other
+    text is left out with a warning.
+
+    Parameters
+    ----------
+    products
+        A data frame or a path.
+    by
+        The column or columns that define the groups.
+    market
+        The column that names the market.
+    product
+        The column that is to name the groups.
+    share
+        The column of shares or quantities, which are added and serve as weights.
+    sums
+        Other columns to add.
     """
     names = [by] if isinstance(by, str) else list(by)
     table = Table.load(products, "products", market, [product, *names])

@@ -51,8 +51,89 @@ def demand_side(problem: "Problem") -> "Problem":
 class Problem:
     """A demand model on tables of products and, optionally, agents.
 
-    The tables are data frames or paths, in long form and in any row order. docs/reference.md describes each argument.
-    A problem never changes: `replace` makes a new one. Arrays inside it are sorted by market.
+    Tables are in long form, in any row order. A problem never changes: `replace` makes a new one.
+
+    Parameters
+    ----------
+    products
+        A row for each product on sale in each market: a pandas, polars or Arrow frame, or the path of a CSV, Stata,
+        Parquet, Feather or Excel file.
+    agents
+        A row for each simulated consumer in each market, with any demographics, `weights`, and `nodes0`, `nodes1` and
+        so on.
+    linear
+        The terms of mean utility: a formula such as "1 + prices + log(size)", or a list. A formula has an intercept
+        unless it starts with "0 +".
+    random
+        The terms that have a random coefficient, written likewise.
+    market
+        The column that names the market, or several that do so together.
+    product
+        The column that names the product. It may be absent until something needs it.
+    firm
+        The column that names the owner. It may be absent until something needs it.
+    share
+        The column of market shares. They sum to less than one, and the rest is the outside good's.
+    quantity
+        The column of sales, which with `size` takes the place of `share`.
+    size
+        The number of potential consumers in the market: a column, a number, or arithmetic in columns.
+    price
+        The column of prices. It may be absent.
+    absorb
+        Columns whose fixed effects are absorbed. "city:quarter" interacts two.
+    endogenous
+        The columns that may be correlated with unobserved quality. By default the price.
+    instruments
+        The excluded instruments, as a formula or a list, with no intercept added. By default the columns that start
+        with "demand_instruments".
+    demographics
+        For a characteristic, the agents' columns or terms that shift its coefficient, as in {"prices": ["income"]}.
+    covariance
+        "diagonal" for independent random coefficients, or "full".
+    distributions
+        For a characteristic, "normal" (the default), "lognormal" or "-lognormal".
+    integration
+        A rule and its keys, as in {"rule": "sobol", "size": 256}. The rules are "gauss_hermite", "sparse_grid",
+        "halton", "sobol", "mlhs" and "monte_carlo". By default the agents' nodes, or else a rule that is refined as
+        needed.
+    agent_weights
+        "probability" if each market's weights sum to one, "relative" to rescale them, or "importance" to use them as
+        they are.
+    nest
+        The column of nests. `logit` and `calibrate` also take two, the outer first.
+    rho
+        "common" for one nesting parameter, or "per_nest".
+    cluster
+        The column within which errors may be correlated, for an estimator whose `se` or `weighting` asks for clusters.
+        By default the market.
+    supply
+        A formula for marginal cost, which `mpec` then estimates together with demand.
+    supply_form
+        "linear" if that formula is for the cost, or "log" if it is for its logarithm.
+    supply_absorb
+        Columns whose fixed effects in cost are absorbed.
+    supply_instruments
+        The excluded instruments for cost. By default the columns that start with "supply_instruments".
+    conduct
+        Each firm's weight on its rivals' profits, from 0 (Bertrand) to 1 (a cartel), or "estimate".
+    covariance_instruments
+        Instruments for the product of the demand and cost shocks. "1" says that the shocks are uncorrelated. By default
+        the columns that start with "covariance_instruments".
+    timing
+        Moments of the shocks' innovations in a panel, with the keys "time", "unit", "demand_innovations",
+        "supply_innovations", "demand_differences", "supply_differences" and "cross".
+    surveys
+        Micro moments. Each survey's name maps to its keys, as in {"observations": 5000, "moments": {"mean(income |
+        inside)": 1.2}}.
+    pairs
+        A row for each market, agent and product, with terms such as distance, or `availability`.
+    agent
+        The column that names the agent, in `agents` and `pairs`.
+    demand
+        "unit" if each consumer buys one unit at most, or "expenditure" if `size` is a budget that they spend.
+    encoding
+        The code page of text files, such as "cp1251". Unicode and Windows-1252 are detected.
     """
 
     _saved_nodes: Array | None = None
@@ -152,7 +233,13 @@ class Problem:
         return problem
 
     def replace(self, **changes: Any) -> "Problem":
-        """A new problem with some arguments changed."""
+        """A new problem with some arguments changed.
+
+        Parameters
+        ----------
+        changes
+            Any arguments of `Problem`, by name. The others stay as they are.
+        """
         arguments = {"products": self.products, "agents": self.agents, "pairs": self.pairs, **asdict(self.spec)}
         for unknown in changes.keys() - arguments.keys():
             raise InputError(f"Problem has no argument '{unknown}'. {suggestion(unknown, arguments)}")

@@ -34,19 +34,29 @@ class Comparison:
         return pd.concat(parts, axis=1, sort=False)
 
     def to_text(self) -> str:
+        """As plain text."""
         return self._grid().text()
 
     def to_markdown(self) -> str:
+        """As a Markdown table."""
         return self._grid().markdown()
 
     def to_latex(self) -> str:
+        """As a LaTeX tabular."""
         return self._grid().latex()
 
     def to_html(self) -> str:
+        """As an HTML table."""
         return f'<div class="tex2jax_ignore mathjax_ignore">{self._grid().html()}</div>'
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the table in the format that the file's ending names."""
+        """Write the table to a file.
+
+        Parameters
+        ----------
+        path
+            Its ending names the format: .txt, .md, .tex, .html, .csv or .xlsx.
+        """
         texts = {
             ".txt": self.to_text,
             ".md": self.to_markdown,
@@ -111,7 +121,15 @@ class Comparison:
 
 
 def compare(fits: Mapping[str, Results] | Iterable[Results], digits: int = 4) -> Comparison:
-    """Set fits side by side. A mapping's keys head the columns."""
+    """Set fits side by side, in a table that prints and can be saved as text, LaTeX, HTML or a spreadsheet.
+
+    Parameters
+    ----------
+    fits
+        A list of fits, or a mapping from headings to fits.
+    digits
+        Significant digits.
+    """
     if not isinstance(fits, Mapping):
         listed = [fits] if isinstance(fits, Results) else list(fits)
         fits = {f"({k})": fit for k, fit in enumerate(listed, 1)}

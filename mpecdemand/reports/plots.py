@@ -232,7 +232,17 @@ def available_plots(fit: Results) -> list[str]:
 
 
 def plot(fit: Results, kind: str = "estimates", market: object = None) -> Any:
-    """Draw estimates, tastes, elasticities (in `market`, by default the last), progress, bounds or factors."""
+    """Draw a fit, and return the matplotlib figure.
+
+    Parameters
+    ----------
+    fit
+        A fit from any estimator.
+    kind
+        "estimates", "tastes", "elasticities", "progress", "bounds" or "factors".
+    market
+        The market whose elasticities are drawn. By default the last.
+    """
     require_choice("kind", kind, PLOTS)
     if kind not in (available := available_plots(fit)):
         raise InputError(f"This fit has nothing to draw as '{kind}'. It has: {', '.join(available)}.")

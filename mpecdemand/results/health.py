@@ -10,12 +10,14 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import HealthWarning, InputError, NumericalError, listing, warn
 from mpecdemand.economics.substitution import price_slopes_at
 from mpecdemand.results.results import Results
+from mpecdemand.results.unused import unused_notes
 
 SlopesAt = Callable[[Array, Array], Array]  # From the parameters and delta to own-price slopes.
 
 
 def examined(fit: Results, found: dict[str, str | None] | None = None, slopes_at: SlopesAt | None = None) -> Results:
     """The fit with its `health`, to which a solve adds what it `found`. Each finding is also a note and a warning."""
+    fit = replace(fit, notes=[*fit.notes, *unused_notes(fit.method, fit.problem, fit.options)])
     if not fit.converged:
         return fit
     checks = {

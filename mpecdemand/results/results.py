@@ -15,6 +15,7 @@ from mpecdemand.approximation.moments import match_moments
 from mpecdemand.approximation.strength import first_stage
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, require_count, suggestion, warn
+from mpecdemand.common.help import passing_on
 from mpecdemand.common.options import options_of, without_outside_reach
 from mpecdemand.common.progress import begin_quiet_spell
 from mpecdemand.common.writing import require_writable
@@ -31,7 +32,7 @@ from mpecdemand.results.formats import Grid, number
 from mpecdemand.results.hypotheses import ChiSquaredTest, wald_test
 from mpecdemand.results.limits import Limits, directions_of
 from mpecdemand.results.summary import Summary
-from mpecdemand.surveys.design import Design
+from mpecdemand.surveys.design import Design, described_statistic
 from mpecdemand.surveys.fitted import FittedStatistics
 from mpecdemand.surveys.totals import Totals
 
@@ -70,8 +71,9 @@ class RowValues:
 class Results(Outputs):
     """Estimates, their inference, and what they imply.
 
-    `flags` names the parameters that have no ordinary standard error, and why. `statistics` and `tables` hold what is
-    particular to an estimator; docs/reference.md lists their keys.
+    `params`, `cov`, `objective` and `converged` hold the answer. `flags` names the parameters that have no ordinary
+    standard error, and why. `notes` and `health` hold what a reader should know, and `statistics` and `tables` what is
+    particular to the estimator.
     """
 
     method: str
@@ -92,14 +94,17 @@ class Results(Outputs):
 
     @property
     def std_errors(self) -> pd.Series:
+        """NaN for the parameters in `flags`."""
         return pd.Series(np.sqrt(np.diag(self.cov).clip(0)), self.params.index, name="std_errors")
 
     @property
     def tstats(self) -> pd.Series:
+        """Each estimate over its standard error."""
         return (self.params / self.std_errors).rename("tstats")
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided, for each parameter being zero."""
         return pd.Series(2 * stdtr(self._degrees, -self.tstats.abs().to_numpy()), self.params.index, name="pvalues")
 
     @property
@@ -109,6 +114,7 @@ class Results(Outputs):
 
     @property
     def nobs(self) -> int:
+        """The number of rows in the products table."""
         return len(self.problem.table)
 
     @property
@@ -117,7 +123,15 @@ class Results(Outputs):
         return self.problem.table.series(self.rows.residuals, "residuals")
 
     def conf_int(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
-        """Normal intervals, or for a bootstrapped fit the basic bootstrap intervals."""
+        """Normal intervals, or for a bootstrapped fit the basic bootstrap intervals.
+
+        Parameters
+        ----------
+        level
+            The coverage.
+        alpha
+            One less the coverage, in place of `level`.
+        """
         level = level if alpha is None else 1 - alpha
         intervals.require_level(level)
         above = below = stdtrit(self._degrees, (1 + level) / 2) * self.std_errors
@@ -150,7 +164,13 @@ class Results(Outputs):
         return ChiSquaredTest.of("Supply given demand", statistic, df, "", self.statistics.get("clusters"))
 
     def wald_test(self, *restrictions: str) -> ChiSquaredTest:
-        """Test restrictions such as "beta[x] = 2 * beta[y]" jointly. A bare expression is tested against zero."""
+        """Test restrictions jointly.
+
+        Parameters
+        ----------
+        restrictions
+            Equalities such as "beta[x] = 2 * beta[y]". A bare expression is tested against zero.
+        """
         return wald_test(self.params, self.cov, restrictions, self.statistics.get("clusters"))
 
     @property
@@ -173,6 +193,7 @@ class Results(Outputs):
             delta = MeanUtilities(problem.markets, self.rows.shares)(values[problem.theta])
         return Demand.fitted(problem, values, delta)
 
+    @described_statistic
     def survey_statistic(
         self,
         statistic: str,
@@ -182,13 +203,14 @@ class Results(Outputs):
         outside: Mapping[str, float] | None = None,
         remove: str | None = None,
     ) -> float:
-        """The model's value of a statistic such as "mean(income | inside)". The other arguments are a survey's keys."""
+        """The model's value of a survey's statistic."""
         design = Design.of_statistic(self.problem, statistic, weight, markets, outside, remove)
         demand = self.demand
         utilities = MeanUtilities(self.problem.markets, demand.shares)
         utilities.suggest(demand.theta, demand.delta)
         return float(FittedStatistics(design, partial(Totals, utilities=utilities)).values(demand.theta)[0])
 
+    @passing_on(Workers)
     def bootstrap(
         self,
         function: Callable[["Results"], Any],
@@ -197,9 +219,18 @@ class Results(Outputs):
         seed: int = 0,
         **parallel: Any,
     ) -> pd.DataFrame:
-        """Percentile intervals for `function(fit)`, a number, Series or frame, by drawing the parameters.
+        """Percentile intervals for any output, by drawing the parameters. Each draw inverts the shares anew.
 
-        Each draw inverts the shares anew. `workers`, `client`, `checkpoint` and `progress` say how the draws run.
+        Parameters
+        ----------
+        function
+            Takes a fit, and returns a number, a Series or a frame.
+        draws
+            The number of draws.
+        level
+            The coverage.
+        seed
+            The seed for the draws.
         """
         require_count("draws", draws, 2)
         intervals.require_level(level)
@@ -309,7 +340,13 @@ class Results(Outputs):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its data, to one file that `load` reads."""
+        """Write the fit, with its data, to one file that `load` reads.
+
+        Parameters
+        ----------
+        path
+            The file. It will hold every column of the problem's tables.
+        """
         problem = self.problem
         require_writable(path, problem.paths.values())
         content = {item.name: getattr(self, item.name) for item in fields(self)}
@@ -330,7 +367,13 @@ class Results(Outputs):
 
 
 def load(path: str | os.PathLike[str]) -> Results:
-    """Read a fit that `Results.save` wrote. No code in the file is run."""
+    """Read a fit that `Results.save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path
+        The saved fit, from this version or any earlier one.
+    """
     content = archive.read(path)
     try:
         content.setdefault("health", {})

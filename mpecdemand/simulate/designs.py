@@ -9,8 +9,16 @@ import pandas as pd
 from scipy.special import expit
 
 from mpecdemand.common.errors import require_choice
+from mpecdemand.common.help import with_parameters
 from mpecdemand.kernel.quadrature import gauss_hermite
 from mpecdemand.simulate.markets import Simulation, custom
+
+described = with_parameters(
+    markets="The number of markets.",
+    products="The number of products in each.",
+    draws="The number of simulated consumers in each.",
+    seed="The seed.",
+)
 
 
 def _panel(markets: int, products: int) -> pd.DataFrame:
@@ -19,6 +27,7 @@ def _panel(markets: int, products: int) -> pd.DataFrame:
     )
 
 
+@described
 def dube_fox_su(
     markets: int = 50,
     products: int = 25,
@@ -32,8 +41,16 @@ def dube_fox_su(
 ) -> Simulation:
     """Dube, Fox and Su's design, as in section 7 of Salanie and Wolak, with its 42 instruments.
 
-    `variances` are those of the coefficients on x1, x2, x3 and price. With `lognormal`, the standard deviation of
-    their logarithms, the coefficients are lognormal instead, with the same means.
+    Parameters
+    ----------
+    xi_variance
+        The variance of unobserved quality.
+    variances
+        Those of the coefficients on x1, x2, x3 and price.
+    lognormal
+        Makes the coefficients lognormal, with the same means and this standard deviation of their logarithms.
+    rule
+        The integration rule that makes the draws.
     """
     generator, frame = np.random.default_rng(seed), _panel(markets, products)
     correlations = [[1, -0.8, 0.3], [-0.8, 1, 0.3], [0.3, 0.3, 1]]
@@ -64,6 +81,7 @@ def dube_fox_su(
     )
 
 
+@described
 def vincent(
     markets: int = 25,
     products: int = 10,
@@ -77,6 +95,15 @@ def vincent(
     """Section 6.1 of Vincent (2015), with his second set of instruments. Each product is its own firm.
 
     Shares are integrated almost exactly; the problem that estimates them has `draws` Halton draws.
+
+    Parameters
+    ----------
+    sigma_price
+        The standard deviation of the price coefficient.
+    demographic
+        Whether a demographic also shifts the taste for x1.
+    competition
+        How costs become prices: "competitive" or "bertrand".
     """
     generator, frame = np.random.default_rng(seed), _panel(markets, products)
     n = len(frame)
@@ -117,6 +144,7 @@ def vincent(
     return replace(simulation, agents=sample, arguments=arguments | {"integration": {"rule": "halton", "size": draws}})
 
 
+@described
 def zero_shares(
     markets: int = 50,
     products: int = 50,
@@ -127,7 +155,17 @@ def zero_shares(
     consumers: int = 10_000,
     seed: int = 0,
 ) -> Simulation:
-    """The "moderate" (section 5.1) and "extreme" (5.2) designs of Gandhi, Lu and Shi. All markets share the draws."""
+    """The designs of Gandhi, Lu and Shi, in which many products sell nothing. All markets share the draws.
+
+    Parameters
+    ----------
+    design
+        "moderate" (their section 5.1) or "extreme" (5.2).
+    intercept
+        Of utility. A lower one makes more zeros.
+    consumers
+        The number of people whose choices are counted in each market.
+    """
     require_choice("design", design, ("moderate", "extreme"))
     generator, frame = np.random.default_rng(seed), _panel(markets, products)
     if design == "moderate":
@@ -148,10 +186,19 @@ def zero_shares(
     )
 
 
+@described
 def interactive_effects(
     markets: int = 50, products: int = 50, *, heteroskedastic: bool = False, nodes: int = 31, seed: int = 0
 ) -> Simulation:
-    """Section 5 of Moon, Shum and Weidner: one factor, which also moves the regressor."""
+    """Section 5 of Moon, Shum and Weidner: one factor, which also moves the regressor.
+
+    Parameters
+    ----------
+    heteroskedastic
+        Whether the error's variance rises with the product's loading.
+    nodes
+        The number of Gauss-Hermite nodes.
+    """
     generator, frame = np.random.default_rng(seed), _panel(markets, products)
     loading = generator.standard_normal(products)[frame["product_ids"]]
     factor = generator.standard_normal(markets)[frame["market_ids"]]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, listing, require_choice, suggestion
+from mpecdemand.common.help import passing_on
 from mpecdemand.economics.alignment import numbers_on_rows
 from mpecdemand.economics.costs import CostCurves
 from mpecdemand.economics.demand import Demand
@@ -37,6 +38,7 @@ class Simulation:
         return f"<Simulation: {len(self.products):,} rows; {listing(self.truth.index)}>"
 
 
+@passing_on(Problem)
 def custom(
     products: Source,
     params: Mapping[str, float],
@@ -49,13 +51,26 @@ def custom(
     seed: int = 0,
     **arguments: Any,
 ) -> Simulation:
-    """Add shares, and perhaps prices, to a table of products. `arguments` are those of `Problem`.
+    """Add shares, and perhaps prices, to a table of products.
 
-    `params` gives every parameter by name. `xi` and `costs` are a column's name or a value for each row, and `xi`
-    includes any fixed effects. With `costs`, prices are those of `competition`: "bertrand" (the default) or
-    "competitive". With `quantity` and `size` among the arguments, sales are drawn from the multinomial with `seed`.
+    The keywords from `linear` on are those of `Problem`.
 
-    With `supply` among the arguments and no `costs`, costs come from its `gamma` and the shocks `omega`.
+    Parameters
+    ----------
+    products
+        A data frame or a path, without shares.
+    params
+        Every parameter's true value, by name.
+    xi
+        Unobserved quality with any fixed effects: a column's name, or a value for each row.
+    costs
+        Marginal costs, given likewise, from which prices are then set.
+    omega
+        Cost shocks, given likewise. With `supply` and no `costs`, costs come from its parameters and these.
+    competition
+        How costs become prices: "bertrand" (the default) or "competitive".
+    seed
+        For the sales, which are drawn from the multinomial if `quantity` and `size` are given.
     """
     by_function = costs is None and (arguments.get("supply") is not None or bool(arguments.get("supply_absorb")))
     if omega is not None and not by_function:

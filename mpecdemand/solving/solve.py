@@ -74,6 +74,12 @@ def solution_of(
         step, report, results, check = _solve_with_enough_nodes(optimiser, options)
     if results.converged:
         write_suffixes(root, report.outcome.point)
+    if (
+        options.client is not None
+        and options.search == 1
+        and not any(map(vars(options).get, ("bootstrap", "split_markets")))
+    ):
+        results.notes.append("client had no effect, since there is one solve. mpec's split_markets spreads that.")
     for caution in report.cautions:
         warn(caution)
     found = {"coarse integration": coarse_integration(check), "several minima": several_minima(report, step)}

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError
+from mpecdemand.common.help import with_parameters
 from mpecdemand.common.limits import require_memory
 from mpecdemand.economics.demand import market_codes
 from mpecdemand.formulas import arithmetic
@@ -21,6 +22,14 @@ from mpecdemand.surveys.names import Names, evaluate, product
 from mpecdemand.surveys.statistics import Statistic, parse_expression
 
 MOST_CHECKED_CELLS = 3e7
+
+described_statistic = with_parameters(
+    statistic='A mean, cov or corr, such as "mean(income | inside)".',
+    weight='The chance of being sampled, as an expression. "inside" is a survey of buyers.',
+    markets="The markets sampled. By default all.",
+    outside="The outside good's value of any product column that is not zero for it.",
+    remove="A column of groups. The second choice is made without the first choice's whole group.",
+)
 
 
 class Design:

@@ -14,6 +14,7 @@ from support import ROOT, assert_exact_derivatives, simulated
 
 import mpecdemand as md
 from mpecdemand.cli.main import main
+from mpecdemand.kernel.implicit import InversionError
 from mpecdemand.modeling.split import markets
 from mpecdemand.problem.parts import even_cuts, part_of
 from mpecdemand.solving.optimiser import Optimiser
@@ -149,17 +150,15 @@ def test_the_workers_are_left_empty(client):
 
 
 def test_errors_name_the_whole_problems_markets_and_rows(client):
-    problem = industry("demographics", "log", small=True).problem
-    for bounds in (
-        {"beta[prices]": [-0.2, -0.2], "pi[prices,I(1 / income)]": [-0.3, -0.3]},
-        {"sigma[x]": [1e7, 1e7], "pi[x,age]": [0, 0], "pi[prices,I(1 / income)]": [0, 0]},
-    ):
-        messages = []
-        for where in ({}, {"client": client, "split_markets": True}):
-            with pytest.raises(md.InputError) as caught:
-                md.mpec(problem, bounds=bounds, **where)
-            messages.append(str(caught.value))
-        assert messages[0] == messages[1]
+    problem, messages, failed = industry("demographics", "log").problem, [], []
+    for where in ({}, {"client": client, "split_markets": True}):
+        with pytest.raises(md.InputError, match="row") as caught:
+            md.mpec(problem, bounds={"beta[prices]": [-0.2, -0.2], "pi[prices,I(1 / income)]": [-0.3, -0.3]}, **where)
+        with pytest.raises(InversionError) as error:
+            md.mpec_model(problem, **where).estimator.inversion.another(hasty=True)(np.array([3000.0, 0, 0]))
+        messages.append(str(caught.value))
+        failed.append(list(error.value.markets))
+    assert messages[0] == messages[1] and len(set(failed[0]) ^ set(failed[1])) < 5 and max(failed[1]) > 30
 
 
 def test_what_cannot_be_split_is_refused(client):

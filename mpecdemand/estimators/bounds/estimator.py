@@ -20,7 +20,7 @@ from pyomo.core import Block, Constraint, NonNegativeReals, Var
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.common.options import with_options
+from mpecdemand.common.help import with_options
 from mpecdemand.estimators.bounds.cubes import build_cubes
 from mpecdemand.estimators.bounds.descent import Descent
 from mpecdemand.estimators.bounds.inequalities import Inequalities, effect_dummies

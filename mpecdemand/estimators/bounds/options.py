@@ -12,7 +12,7 @@ from mpecdemand.problem.spec import column_names
 class BoundsOptions(ModelOptions):
     """The bounds estimator's options.
 
-    Attributes
+    Parameters
     ----------
     continuous
         The instruments that the cubes cut into cells. By default the exogenous columns in utility, and each

@@ -10,7 +10,7 @@ import pandas as pd
 from mpecdemand.approximation.equation import Equation, stack
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, listing, warn
-from mpecdemand.common.options import with_parameters
+from mpecdemand.common.help import with_parameters
 from mpecdemand.estimators.calibration.model import Calibration
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.variables import limits_of, set_values, values_of

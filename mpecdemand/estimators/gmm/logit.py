@@ -6,7 +6,8 @@ import numpy as np
 
 from mpecdemand.approximation.equation import Equation, stack
 from mpecdemand.common.errors import InputError, listing, require_flag, warn
-from mpecdemand.common.options import recorded, with_options
+from mpecdemand.common.help import with_options
+from mpecdemand.common.options import recorded
 from mpecdemand.inference.inference import Inference, Weighting
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import GmmOptions, Rounds, describe_weights, efficient_weights
@@ -21,7 +22,7 @@ from mpecdemand.results.results import Results, RowValues, labelled
 class LogitOptions(GmmOptions):
     """The logit's options.
 
-    Attributes
+    Parameters
     ----------
     least_squares
         Whether to take every regressor as exogenous, the price and the shares within nests included.

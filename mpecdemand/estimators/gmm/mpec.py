@@ -20,7 +20,7 @@ from pyomo.core import Block, Var
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
-from mpecdemand.common.options import with_options
+from mpecdemand.common.help import with_options
 from mpecdemand.estimators.gmm import optimal
 from mpecdemand.estimators.gmm.blocks import DemandMoments, MomentBlock
 from mpecdemand.estimators.gmm.continuous import ContinuousWeights, UpdatedSquares

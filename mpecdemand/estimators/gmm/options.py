@@ -13,7 +13,7 @@ from mpecdemand.parallel.tasks import Workers
 class MpecOptions(GmmOptions, ModelOptions):
     """MPEC GMM's options.
 
-    Attributes
+    Parameters
     ----------
     optimal_instruments
         True, or a formula of cost shifters, to end with Chamberlain's optimal instruments.

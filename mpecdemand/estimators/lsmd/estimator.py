@@ -18,7 +18,7 @@ from pyomo.core import Constraint, Var
 from pyomo.core.expr import SumExpression
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.common.options import with_options
+from mpecdemand.common.help import with_options
 from mpecdemand.estimators.lsmd.asymptotics import Projected
 from mpecdemand.estimators.lsmd.design import Design
 from mpecdemand.estimators.lsmd.options import LsmdOptions

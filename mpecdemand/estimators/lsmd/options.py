@@ -11,7 +11,7 @@ from mpecdemand.modeling.options import ModelOptions
 class LsmdOptions(ModelOptions, ErrorOptions):
     """LS-MD's options.
 
-    Attributes
+    Parameters
     ----------
     factors
         R, the number of interactive effects.

@@ -13,6 +13,7 @@ from scipy import sparse
 from mpecdemand import formulas
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError
+from mpecdemand.common.help import with_parameters
 from mpecdemand.economics.alignment import numbers_on_rows
 from mpecdemand.economics.demand import Demand, market_codes
 from mpecdemand.economics.ownership import Ownership
@@ -29,17 +30,25 @@ from mpecdemand.modeling.shocks.shock import ShockBox, Sums
 from mpecdemand.modeling.statistic import LinearStatistic
 from mpecdemand.modeling.survey_statistics import DefinedStatistics, SurveyGaps
 from mpecdemand.modeling.variables import row_keys, set_values, values_of
-from mpecdemand.surveys.design import Design
+from mpecdemand.surveys.design import Design, described_statistic
 from mpecdemand.tables.cells import name_key
 
 # Gives each entry of a block's quantity its output's place, or -1.
 Targets = Callable[[MarketBlock], Indices]
+
+in_market = with_parameters(market="The market's label.")
+in_markets = with_parameters(market="One market's label. By default all.")
 
 
 class Quantities:
     """Each method adds its quantity to the model once, under `model.quantities`, and returns the Pyomo variable.
 
     The conventions are those of the methods of `Results` with the same names.
+
+    Parameters
+    ----------
+    model
+        An estimator's model.
     """
 
     def __init__(self, model: Any) -> None:
@@ -47,6 +56,7 @@ class Quantities:
         self._problem = self._estimator.problem
         self._demand = Demand.fitted(self._problem, values_of(self._estimator.parameters), np.empty(0))
 
+    @in_markets
     def own_elasticities(self, market: object = None) -> Any:
         """Indexed by (market, product), over one market or all."""
         return self._by_row("own_elasticities", market, View.own_elasticities)
@@ -56,24 +66,29 @@ class Quantities:
         formula = Scaled(View.own_elasticities, 1 / len(self._problem.table))
         return self._add(("mean_own_elasticity",), None, self._markets(None), formula, _to_one)
 
+    @in_market
     def elasticities(self, market: object) -> Any:
         """Indexed by (whose share, whose price)."""
         return self._by_pair("elasticities", market, View.elasticities)
 
+    @in_market
     def diversion_ratios(self, market: object) -> Any:
         """Indexed by (to whom, from whom). The diagonal holds diversion to the outside good."""
         return self._by_pair("diversion_ratios", market, View.diversion_ratios)
 
+    @in_markets
     def markups(self, market: object = None) -> Any:
         """(price - cost) / price under the problem's conduct and ownership, indexed by (market, product)."""
         if self._problem.supply is not None:
             return self._from_margins("markups", market, 0.0, 1 / self._demand.prices)
         return self._by_row("markups", market, Markups(Ownership.in_model(self._problem, self._demand.conduct)))
 
+    @in_markets
     def unit_margins(self, market: object = None) -> Any:
         """Price less marginal cost, indexed by (market, product)."""
         return self._from_margins("unit_margins", market, 0.0, np.ones(len(self._problem.table)))
 
+    @in_markets
     def costs(self, market: object = None) -> Any:
         """Marginal costs, indexed by (market, product)."""
         return self._from_margins("costs", market, self._demand.prices, -np.ones(len(self._problem.table)))
@@ -102,7 +117,13 @@ class Quantities:
         return self._finish(block, partial(_take_values, list(block.value.values()), expressions))
 
     def moment(self, instrument: Any) -> Any:
-        """The mean of xi times `instrument`: a formula's term, or a value for each row. Effects are absorbed first."""
+        """The mean of xi times an instrument, with any effects absorbed first.
+
+        Parameters
+        ----------
+        instrument
+            A formula's term, or a value for each row.
+        """
         problem, table = self._problem, self._problem.table
         if isinstance(instrument, str):
             values = formulas.evaluate(formulas.columns_of([instrument], table, "moment", intercept=False), table)
@@ -115,6 +136,7 @@ class Quantities:
         demand.extra_definitions.append(definition := demand.define(block, statistic, [block.value]))
         return self._finish(block, definition.refresh)
 
+    @described_statistic
     def survey_statistic(
         self,
         statistic: str,
@@ -124,7 +146,7 @@ class Quantities:
         outside: Mapping[str, float] | None = None,
         remove: str | None = None,
     ) -> Any:
-        """A statistic such as "mean(income | inside)". The other arguments are a survey's keys."""
+        """The model's value of a survey's statistic."""
         design = Design.of_statistic(self._estimator.problem, statistic, weight, markets, outside, remove)
         block = self._new_block("survey_statistic", None)
         gaps = SurveyGaps(design, self._estimator.shocks, np.zeros(1))
