@@ -13,7 +13,7 @@ from mpecdemand.regression.covariance import Sensitivity
 
 # Under these counts the coverage that scripts/coverage.py measures falls far short, and a little short.
 FEW_CLUSTERS, CLUSTERS_PER_MOMENT = 50, 10
-AMPLE_CLUSTERS = {"cluster": 200, "jackknife": 100}
+AMPLE_CLUSTERS = 200
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Inference:
             sensitivity.unidentified,
             statistics,
             caution,
-            [] if caution else _modest_clusters(options, weighting, count),
+            [] if caution else _modest_clusters(options, count),
         )
 
     @property
@@ -103,8 +103,7 @@ def _few_clusters(options: ErrorOptions, weighting: Weighting, count: int, n_mom
     return f"{count} clusters are too few {what}. Use se='jackknife', which allows for that."
 
 
-def _modest_clusters(options: ErrorOptions, weighting: Weighting, count: int) -> list[str]:
-    if count >= AMPLE_CLUSTERS.get(options.se, 0) or (options.se == "jackknife" and weighting.root is None):
+def _modest_clusters(options: ErrorOptions, count: int) -> list[str]:
+    if options.se != "cluster" or count >= AMPLE_CLUSTERS:
         return []
-    remedy = "se='jackknife' comes closer" if options.se == "cluster" else "With 2SLS weights they hold their level"
-    return [f"With {count} clusters, 95% intervals and joint tests can cover as little as 90%. {remedy}."]
+    return [f"With {count} clusters, 95% intervals and joint tests can cover as little as 90%. Try se='jackknife'."]

@@ -357,7 +357,11 @@ class Results(Outputs):
             "spec": asdict(problem.spec),
             "nodes": problem.population.draws,
         }
-        archive.write(path, content | {"params": self.params.to_frame("params"), "rows": vars(self.rows)})
+        archive.write(
+            path,
+            content
+            | {"problem_notes": problem.notes, "params": self.params.to_frame("params"), "rows": vars(self.rows)},
+        )
 
     def __repr__(self) -> str:
         return self.summary()
@@ -387,6 +391,7 @@ def load(path: str | os.PathLike[str]) -> Results:
         if content["version"] == 1 and spec["random"] is not None:  # Then the constant always had the first node.
             spec["random"] = constant_first(spec["random"])
         values["problem"] = Problem.restore(**values["problem"])
+        values["problem"].notes = list(content.get("problem_notes", values["problem"].notes))
         values["params"], values["rows"] = values["params"]["params"], RowValues(**values["rows"])
         values["options"] = without_outside_reach(values["options"])
         values["shadow_prices"] = ShadowPrices(values["shadow_prices"])

@@ -82,6 +82,7 @@ def _of_options(method: str, problem: Problem, options: dict[str, Any]) -> Itera
         yield "seed", given("seed"), _unless(searched or given("bootstrap") or method == "bounds", "nothing is drawn")
         yield "signed_sigma", given("signed_sigma"), _unless(problem.taste_model.n_nodes, "there is no sigma")
         yield "inversion", given("inversion") != "newton", nonlinear
-        if method == "bounds" or method == "mpec" and not problem.has_more_moments:
+        if not problem.places("kappa") and not problem.places("phi"):
             yield "starts", given("starts") not in (1, "auto"), nonlinear
+        if method != "lsmd" and not problem.has_more_moments:
             yield "formulation", given("formulation") in ("full", "reduced"), nonlinear

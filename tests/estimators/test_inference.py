@@ -228,8 +228,7 @@ def test_bootstraps_resample_the_clusters():
         (150, {"se": "cluster"}, True),
         (400, {"se": "cluster"}, False),
         (150, {"se": "jackknife"}, False),
-        (25, {"se": "jackknife"}, True),
-        (25, {"se": "jackknife", "steps": 1}, False),
+        (25, {"se": "jackknife"}, False),
         (25, {}, False),
     ],
 )
