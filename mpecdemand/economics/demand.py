@@ -47,6 +47,11 @@ class Effect:
         spent = problem.spec.demand == "expenditure" and name_key(variable) == name_key(problem.spec.price)
         return cls(linear, random, places[0], places[1], table.numbers(variable) if spent else None)
 
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether each term's derivative is the same in every row."""
+        return all((own[1] == own[1][:1]).all() for own in (self.linear, self.random))
+
 
 @dataclass(frozen=True)
 class Demand:
@@ -157,6 +162,13 @@ class Demand:
             for p, term in choices.tastes.pair_terms(slopes, block.pairs):
                 marginal = marginal + self.theta[p] * term
         return marginal
+
+    def thin_marginal(self, choices: Choices, effect: Effect) -> Array:
+        """With one row for a market, where every product has the same."""
+        if not effect.is_uniform or choices.tastes.pairs:
+            return self.marginal(choices, effect)
+        linear = effect.linear[1, 0] @ self.beta[effect.linear_places]
+        return (linear + effect.random[1, 0] @ choices.coefficients[:, effect.random_places])[:, None]
 
     def map(self, function: Callable[[Choices], Value], blocks: Sequence[Block] | None = None) -> list[Value]:
         def in_block(block: Block) -> Value:

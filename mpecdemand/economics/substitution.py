@@ -21,13 +21,13 @@ def product_labels(demand: Demand) -> pd.Index:
 
 def own_slopes(choices: Choices, marginal: Array) -> Array:
     """The diagonal of the Jacobian, without forming the rest."""
-    tiers = choices.tiers
-    response = 1 / tiers[0].scale - sum(tier.strength * tier.within for tier in tiers)
-    return (choices.probabilities * response * marginal * choices.block.weights).sum(axis=2)
+    tiers, weighted = choices.tiers, choices.probabilities * (marginal * choices.block.weights)
+    lost = sum(tier.strength * np.vecdot(weighted, tier.within)[..., None] for tier in tiers)
+    return (weighted.sum(axis=2, keepdims=True) / tiers[0].scale - lost)[..., 0]
 
 
 def own_log_slopes(demand: Demand, effect: Effect) -> Array:
-    slopes = demand.by_row(lambda choices: own_slopes(choices, demand.marginal(choices, effect)) / choices.divisor)
+    slopes = demand.by_row(lambda choices: own_slopes(choices, demand.thin_marginal(choices, effect)) / choices.divisor)
     return slopes if effect.deflators is None else slopes - 1 / effect.deflators
 
 

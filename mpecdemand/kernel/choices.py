@@ -4,7 +4,6 @@ Large arrays are (markets, products, consumers).
 """
 
 from abc import ABC, abstractmethod
-from copy import copy
 from functools import cached_property
 from typing import Self
 
@@ -69,7 +68,7 @@ class Choices(ABC):
         return type(self)(self.block, self.tastes, self.theta, delta, self.spread)
 
     def shifted(self, step: Array) -> Self:
-        """The choices after a modest step in delta."""
+        """The choices after a modest step in delta. These ones must not be used again."""
         return self.moved(self.delta + step)
 
     def jacobian(self, marginal: Array | None = None) -> Array:
@@ -163,21 +162,21 @@ class LogitChoices(Choices):
         self._probabilities: Array | None = None
 
     def shifted(self, step: Array) -> Self:
-        other = copy(self)
-        other.delta = self.delta + step
-        other._rescale(self._scale * np.exp(step))
-        return other
+        self.delta = self.delta + step
+        self._rescale(self._scale * np.exp(step))
+        return self
 
     @property
     def probabilities(self) -> Array:
         if self._probabilities is None:
-            probabilities = self._exponentials * self._scale[..., None]
+            probabilities = self._exponentials
+            probabilities *= self._scale[..., None]
             probabilities *= 1 / self._denominators
             # The probabilities serve as well as the exponentials, and one array is half the memory.
             self._offset = self.surplus
             self._outside_exponential = self._outside_exponential / self._denominators
             self._scale, self._denominators = np.ones_like(self._scale), np.ones_like(self._denominators)
-            self._exponentials = self._probabilities = probabilities
+            self._probabilities = probabilities
         return self._probabilities
 
     @property

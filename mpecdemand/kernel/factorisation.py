@@ -46,8 +46,25 @@ def factorise_logit(probabilities: Array, weights: Array, shares: Array) -> Solv
         return lambda sides: sides + left @ solve(probabilities.mT @ sides)
     # A matrix times its own transpose takes half the work, and equal weights need no pass over it at all.
     if (weights == weights[..., :1]).all():
-        return _identity_less(probabilities @ probabilities.mT, weights[..., :1] / shares[..., None])
-    return _identity_less((probabilities * weights) @ probabilities.mT, 1 / shares[..., None])
+        matrices = probabilities @ probabilities.mT
+        matrices *= -weights[..., :1]
+    else:
+        matrices = (probabilities * -weights) @ probabilities.mT
+    diagonal(matrices)[:] += shares
+    try:
+        symmetric = _cholesky(matrices)
+    except np.linalg.LinAlgError:  # As with negative weights.
+        return factorise(matrices / shares[..., None])
+    return lambda sides: symmetric(sides * shares[..., None])
+
+
+def _cholesky(matrices: Array) -> Solve:
+    lower = np.linalg.cholesky(matrices)
+    if matrices.shape[1] > LARGEST_INVERSE:
+        return lambda sides: np.stack([lapack.dpotrs(own.T, side)[0] for own, side in zip(lower, sides, strict=True)])
+    for own in lower:
+        own.T[:] = lapack.dtrtri(own.T, overwrite_c=True)[0]
+    return lambda sides: lower.mT @ (lower @ sides)
 
 
 def _identity_less(matrices: Array, scale: Array | float) -> Solve:

@@ -16,6 +16,12 @@ from mpecdemand.kernel.threads import map_blocks
 
 FAR_MOVE = 3.0  # A predicted change in delta past this is no better a start than the logit's closed form.
 WILD_MOVE = 200.0
+STILL = 1e-4
+
+
+def barely_moved(point: Array, weights: Array, last_point: Array, last_weights: Array) -> bool:
+    near = (np.abs(point - last_point) <= STILL * np.abs(point)).all()
+    return bool(near and np.abs(weights - last_weights).max() <= STILL * np.abs(weights).max())
 
 
 class InversionError(NumericalError):
@@ -61,6 +67,7 @@ class MeanUtilities:
         self._anchors: list[_State] = []
         self._delta: Array = np.empty(0)
         self._jacobian: Array | None = None
+        self._bent: tuple[Array, Array, Array] | None = None  # The last Hessian's theta and weights, and itself.
 
     def release(self) -> None:
         """Free the large arrays, but keep the solution as a warm start."""
@@ -111,13 +118,19 @@ class MeanUtilities:
         return self._jacobian
 
     def hessian(self, theta: Array, weights: Array) -> Array:
-        """The Hessian of weights'delta in theta."""
+        """The Hessian of weights'delta in theta. It is kept over a move so small that only last digits change."""
         self.jacobian(theta)
+        if not weights.any():
+            return np.zeros((len(theta),) * 2)
+        if self._pending is None and self._bent is not None and barely_moved(theta, weights, *self._bent[:2]):
+            return self._bent[2]
 
         def in_block(b: int) -> Array:
             return self.block_hessian(b, self.markets.blocks[b].gather(weights))
 
-        return np.sum(map_blocks(in_block, range(len(self._states))), axis=0)
+        hessian = np.sum(map_blocks(in_block, range(len(self._states))), axis=0)
+        self._bent = (np.array(theta), weights.copy(), hessian) if self._pending is None else None
+        return hessian
 
     def block_hessian(self, b: int, weights: Array, gradient: Array | None = None) -> Array:
         """One block's part of `hessian`. In the mixed logit, `gradient` adds that of a sum of probabilities."""
@@ -174,7 +187,8 @@ class MeanUtilities:
         state = _State(theta, choices.delta, choices if b < self.markets.n_cached else None)
         if state.choices is None and not failed.any() and METHODS[self.method] is newton:
             # The choices will not be kept, and the derivative is nearly always wanted next.
-            state.directions = _directions(choices, choices.factorised())
+            state.directions = _directions(choices, solve := choices.factorised())
+            state.solve = solve if b < self.markets.n_factorised else None
         return state, target.block.markets[failed]
 
     def _start(self, b: int, theta: Array) -> tuple[Array, Solve | None]:
@@ -200,8 +214,8 @@ class MeanUtilities:
     def _factorised(self, b: int) -> tuple[Choices, Solve]:
         state, choices = self._states[b], self.choices(b)
         solve = state.solve or choices.factorised()
-        if b < self.markets.n_cached:
-            state.choices, state.solve = choices, solve
+        state.choices = choices if b < self.markets.n_cached else None
+        state.solve = solve if b < self.markets.n_factorised else None
         return choices, solve
 
     def directions(self, b: int) -> Array:

@@ -35,6 +35,9 @@ class Markets:
         held = np.cumsum([block.cells + block.rows.size * block.rows.shape[1] for block in self.blocks])
         budget = fraction * CACHED_CELLS / (1 if self.blocks[0].nests is None else 3)
         self.cache, self.n_cached = fraction, int(np.searchsorted(held, budget))
+        # A factorisation is far smaller than the choices, unless products outnumber consumers.
+        alone = np.cumsum([block.rows.size * block.rows.shape[1] for block in self.blocks])
+        self.n_factorised = max(self.n_cached, int(np.searchsorted(alone, budget)))
 
     def __deepcopy__(self, memo: object) -> "Markets":
         return self

@@ -161,8 +161,14 @@ class Table:
             return pd.Series(
                 pd.Categorical.from_codes(codes[np.argsort(self.order)], texts), self.frame.index, name=name
             )
-        header = self.header(name)
-        return self.frame[header] if header in self.frame else self.frame.index.get_level_values(header).to_series()
+        if name not in self._raw:
+            frame, header = self.frame, self.header(name)
+            self._raw[name] = frame[header] if header in frame else frame.index.get_level_values(header).to_series()
+        return self._raw[name]
+
+    @cached_property
+    def _raw(self) -> dict[str, pd.Series]:
+        return {}
 
     def with_columns(self, columns: Mapping[str, Array]) -> "Table":
         table = replace(self, replaced={**self.replaced, **{str(self.header(k)): v for k, v in columns.items()}})
@@ -177,7 +183,9 @@ class Table:
         if (standing_in := self.replaced.get(str(self.header(name)))) is not None:
             return standing_in
         column = self.raw(name)
-        if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        if column.dtype == np.float64:
+            values = column.to_numpy()
+        elif pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
             values = column.to_numpy(dtype=float, na_value=np.nan)
         else:
             try:

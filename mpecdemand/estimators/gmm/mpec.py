@@ -56,13 +56,23 @@ from mpecdemand.surveys.survey import read_surveys
 
 HANDED_OVER = 1e-4  # Of the criterion. A scout that gains less leaves the rest to IPOPT.
 NEARLY_THERE = {"mu_init": 1e-9, "bound_mult_init_method": "mu-based"}
+# With only a few bounds the barrier has little to do, and each iteration that it prolongs is a pass over all the data.
+BRISK = {
+    "barrier_tol_factor": 1e5,
+    "mu_linear_decrease_factor": 0.01,
+    "mu_superlinear_decrease_power": 1.9,
+    "bound_mult_init_method": "mu-based",
+    "tol": 1e-8,
+    "constr_mult_init_max": 0.0,  # So the first step is Gauss and Newton's, and needs no second derivatives.
+    "compl_inf_tol": 1e-9,
+}
 FLAT_STARTS = 16
 
 
 class Mpec(Estimator):
     method = "mpec"
     options: MpecOptions
-    _scouted = False
+    _scouted = _bare = False
 
     def __init__(self, problem: Problem, options: MpecOptions) -> None:
         problem.require_positive_shares()
@@ -160,7 +170,7 @@ class Mpec(Estimator):
 
     def prepare(self, model: OpenModel[Any]) -> None:
         """A trust region leads the way where the criterion flattens far off, or has a domain with an edge."""
-        self._scouted = False
+        self._scouted, self._bare = False, model.is_bare and self.demand.name == "reduced"
         if model.is_bare and (self.blocks[1:] or self._is_updating):
             scout = self.scout(self.inversion.utilities, *model.limits)
             scout.enough = HANDED_OVER
@@ -170,7 +180,7 @@ class Mpec(Estimator):
         self.refresh()
 
     def ipopt_options(self) -> dict[str, Any]:
-        return super().ipopt_options() | (NEARLY_THERE if self._scouted else {})
+        return super().ipopt_options() | (NEARLY_THERE if self._scouted else BRISK if self._bare else {})
 
     @property
     def most_starts(self) -> float:

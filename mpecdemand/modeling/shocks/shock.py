@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.kernel.implicit import barely_moved
 from mpecdemand.modeling.greybox import DenseBox
-
-STILL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class ShockBox(DenseBox):
     def __init__(self, shock: Shock, n_parameters: int, n_outputs: int) -> None:
         super().__init__(0, n_parameters, n_outputs)
         self.shock = shock
-        self._last: tuple[Shock, Array, Array] | None = None
+        self._last: tuple[Shock, Array, Array, Array] | None = None
 
     def _padded(self, values: Array) -> Array:
         return np.concatenate([values, np.zeros((self.n_outputs() - len(values), *values.shape[1:]))])
@@ -72,8 +71,12 @@ class ShockBox(DenseBox):
 
     def hessian(self) -> Array:
         """It is kept over a move so small that only the solver's last digits are changing."""
-        here, last = np.append(self.theta, self.weights), self._last
-        reach = STILL * np.append(np.abs(self.theta), np.full(len(self.weights), np.abs(self.weights).max()))
-        if last is None or last[0] is not self.shock or (np.abs(here - last[1]) > reach).any():
-            self._last = last = self.shock, here, self.shock.curvature(self.theta, self.weights)
-        return last[2]
+        last = self._last
+        if last is None or last[0] is not self.shock or not barely_moved(self.theta, self.weights, *last[1:3]):
+            self._last = last = (
+                self.shock,
+                self.theta.copy(),
+                self.weights,
+                self.shock.curvature(self.theta, self.weights),
+            )
+        return last[3]

@@ -39,7 +39,6 @@ class Margins:
         self.places = [*effect.linear_places, *range(problem.theta.start, problem.theta.stop), *kappa]
         self._derivatives: TracedDerivatives | None = None
         self._firms: dict[int, Any] = {}
-        self._alike = all((own[1] == own[1][:1]).all() for own in (effect.linear, effect.random))
         self._delta: Array | None = None
         self._margins: Array = np.empty(0)
         self._values, self._owned = np.empty(0), dict[int, Array]()
@@ -101,7 +100,7 @@ class Margins:
 
     def _marginal(self, at: Point, choices: Choices) -> Array:
         block, tastes, effect = choices.block, choices.tastes, self.effect
-        if self._alike and not tastes.pairs:
+        if effect.is_uniform and not tastes.pairs:
             block = block.trimmed(1, block.weights.shape[2])
         return marginal_utility(block, effect, at.beta[None, :, None], choices.coefficients, tastes, at.theta.item)
 
