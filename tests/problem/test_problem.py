@@ -121,8 +121,9 @@ def test_a_huge_product_rule_is_refused_at_once_with_an_alternative():
 
 def test_memory_is_predicted_before_building(monkeypatch):
     monkeypatch.setenv("MPECDEMAND_MEMORY_GB", "0.01")
+    problem = build(integration={"rule": "sobol", "size": 5000})
     with pytest.raises(md.InputError, match="would take about .* GB.*fewer nodes"):
-        build(integration={"rule": "sobol", "size": 5000})
+        md.mpec(problem)
 
 
 def test_relative_weights_are_rescaled_and_importance_weights_are_not():

@@ -74,7 +74,7 @@ def test_fixing_a_variable_equals_equal_bounds(method):
 def test_solving_again_is_warm_and_undoing_a_change_restores_the_answer():
     model = md.mpec_model(simulated().problem, steps=1)
     first = md.solve(model)
-    assert md.solve(model).statistics["iterations"] < first.statistics["iterations"] / 2
+    assert md.solve(model).statistics["iterations"] <= 2 < first.statistics["iterations"]
     model.extra = pyo.Block()
     model.extra.cap = pyo.Constraint(expr=model.sigma["x"] <= 0.5)
     assert md.solve(model).params["sigma[x]"] == pytest.approx(0.5)
