@@ -2,13 +2,15 @@
 
 Both take one GMM step. PyBLP gets BFGS (gtol 1e-5), good starts (Nevo's, or the true values) and no closing Hessian
 check; mpecdemand gets no starts, and makes one solve, as PyBLP does.
- Also times the cereal merger, our second thread, and where our time goes.
+
+Also times the cereal merger, our second core, and where our time goes.
 """
 
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -127,14 +129,35 @@ def merger(fit: md.Results, results: Any) -> dict[str, Any]:
     }
 
 
-def two_processes() -> dict[str, float]:
-    """A study of 100 fits, with the time to start the processes."""
+def second_core() -> list[dict[str, Any]]:
+    """The last row shows the most that this machine gives: separate matrix products, with nothing to share."""
+    large, matrix = dube_fox_su((5000, 25, 200))[0], np.random.default_rng(0).random((300, 300))
+
+    def estimate(cores: int) -> None:
+        with threadpool_limits(cores):
+            large()
 
     def replication(seed: int) -> float:
         return md.mpec(md.simulate.dube_fox_su(seed=seed).problem, steps=1, starts=1).objective
 
-    one, two = (median_time(partial(md.study, replication, 100, workers=n, progress=False), 1)[0] for n in (1, 2))
-    return {"one process (s)": one, "two (s)": two, "gain": one / two}
+    def study(cores: int) -> None:
+        with threadpool_limits(1):
+            md.study(replication, 100, workers=cores, progress=False)
+
+    def products(cores: int) -> None:
+        with threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
+            list(pool.map(lambda _: sum((matrix @ matrix)[0, 0] for _ in range(400)), range(2)))
+
+    jobs = {
+        "one estimate, 5,000 x 25 x 200, on threads": (estimate, 5),
+        "a study of 100 fits, on new processes": (study, 1),
+        "bare matrix products, on threads": (products, 5),
+    }
+    rows = []
+    for name, (job, repeats) in jobs.items():
+        one, two = np.median([[median_time(partial(job, n), 1)[0] for n in (1, 2)] for _ in range(repeats)], axis=0)
+        rows.append({"work": name, "one core (s)": one, "two (s)": two, "gain": one / two})
+    return rows
 
 
 def main() -> None:
@@ -147,13 +170,11 @@ def main() -> None:
             searching = median_time(partial(ours, "auto"), 3)[0]
             shares.append({"problem": name, "iterations": fit.details["Iterations"], **breakdown(ours)})
             mergers += [merger(fit, results)] if name == "cereal" else []
-        with threadpool_limits(2):
-            gain = our_time / median_time(ours, 7)[0]
         times = {"mpecdemand (s)": our_time, "PyBLP (s)": their_time, "times faster": their_time / our_time}
-        speeds.append({"problem": name, **times, "with the search (s)": searching, "gain from a second thread": gain})
+        speeds.append({"problem": name, **times, "with the search (s)": searching})
     print_table("Estimation, to the same optimum", speeds)
     print_table("Where our time goes", shares)
-    print_table("A second core for many solves", [two_processes()])
+    print_table("A second core", second_core())
     print_table("Cereal merger: costs, prices, shares and surplus", mergers)
 
 

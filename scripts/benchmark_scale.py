@@ -5,7 +5,6 @@ Times run from tables in memory. Peak memory is the whole process's, with those 
 
 import argparse
 import json
-import resource
 import subprocess
 import sys
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import CEREAL, median_time, print_table
+from common import CEREAL, median_time, peak_memory, print_table
 from threadpoolctl import threadpool_limits
 
 import mpecdemand as md
@@ -157,7 +156,7 @@ CASES: dict[str, Callable[[], Case]] = {
 def measure(name: str) -> dict[str, Any]:
     with threadpool_limits(1):
         seconds, fit = median_time(*CASES[name]())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    peak = peak_memory()
     return {"case": name, "seconds": seconds, "peak memory (GB)": peak, "converged": "yes" if fit.converged else "NO"}
 
 
@@ -172,8 +171,6 @@ def main() -> None:
     names = [name for name in CASES if any(word in name for word in arguments.words)]
     rows = [json.loads(subprocess.check_output([sys.executable, __file__, "--one", name])) for name in names]
     print_table("Scale (markets x products x draws)", rows)
-    seconds, _ = median_time(lambda: subprocess.check_output([sys.executable, "-m", "mpecdemand", "--help"]), 9)
-    print(f"\n`mpecdemand --help`: {seconds:.3f} s")
 
 
 if __name__ == "__main__":

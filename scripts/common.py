@@ -1,10 +1,14 @@
 """What the scripts share: their arguments, timing, and tables in the docs' format."""
 
 import argparse
+import resource
+import sys
 import time
 import tomllib
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -57,6 +61,13 @@ def median_time(function: Callable[[], Any], repeats: int) -> tuple[float, Any]:
         result = function()
         times.append(time.perf_counter() - start)
     return sorted(times)[len(times) // 2], result
+
+
+def peak_memory() -> float:
+    """This process's, in GB."""
+    with suppress(OSError):  # Linux's other count starts from the parent's peak.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
 def print_table(title: str, rows: list[dict[str, Any]]) -> None:

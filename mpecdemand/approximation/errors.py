@@ -25,17 +25,17 @@ def frac_inference(
     moments = Moments.of(basis, residuals, 0, lambda: -regressors)
     weighting = Weighting() if regression.weights is None else Weighting(regression.weights, options.cragg_kind, 2)
     spread = three_stage_spread(problem, basis, residuals, options.se) if options.weighting == "3sls" else None
-    inference = Inference.of(problem, options, moments, -basis.T @ regressors, directions, weighting, spread)
+    inference = Inference.of(problem, options, moments, -(basis.T @ regressors), directions, weighting, spread)
     if better is None:
         return inference, None
     # The plain estimate moves by `damping` times the true values. One correction undoes part of that, and many all.
     identity, units = np.eye(len(moving)), fitter.units
-    damping = np.where(np.outer(moving, moving), inference.response @ basis.T @ better, identity)
+    damping = np.where(np.outer(moving, moving), inference.response @ (basis.T @ better), identity)
     undoing = 2 * identity - damping
     if options.correction == "iterate":
         undoing = np.linalg.pinv(damping * units / units[:, None]) * units[:, None] / units
     exact = Inference.of(
-        problem, options, moments, -basis.T @ better, directions, Weighting(regression.weights), spread
+        problem, options, moments, -(basis.T @ better), directions, Weighting(regression.weights), spread
     )
     inference = replace(inference.times(undoing), statistics=inference.statistics | _j_test(exact))
     if draws is None or len(draws) <= moving.sum():

@@ -9,6 +9,7 @@ from functools import partial
 
 from mpecdemand import __version__
 from mpecdemand.cli.examples import EXAMPLES
+from mpecdemand.cli.startup import load_quickly
 from mpecdemand.common.errors import HealthWarning, InputError, NumericalError
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -75,6 +76,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             summarised = arguments.command == "estimate" and arguments.json != "-"
             warnings.showwarning = partial(_show_warning, set(), (HealthWarning,) if summarised else ())
             module = "examples" if arguments.command == "example" else "commands"
+            if argv is None and module == "commands":
+                load_quickly("mpecdemand.cli.commands")
             succeeded = getattr(importlib.import_module(f"mpecdemand.cli.{module}"), arguments.command)(arguments)
     except (InputError, NumericalError, MemoryError) as error:
         print(f"error: {str(error) or 'Out of memory. Use fewer nodes or markets.'}", file=sys.stderr)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 MISSING = ["", ".", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
 TRUTHS = {"true": "1", "false": "0"}
 SPACES = "[\\s\u00a0\u2009\u202f\u200b\ufeff]"
+BLANKS = "".join(filter(re.compile(SPACES).match, map(chr, range(0x3001)))) + "\ufeff"
 EXPONENT = r"(?:[eE][-+]?\d+)?"
 EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 and 1.234 can each be read in two ways.
 
@@ -28,7 +30,7 @@ class NotNumbers(Exception):
 
 
 def trimmed(column: pd.Series) -> pd.Series:
-    return column.astype("string").fillna("").str.replace(f"^{SPACES}+|{SPACES}+$", "", regex=True)
+    return column.astype("string").fillna("").str.strip(BLANKS)
 
 
 def name_key(name: object) -> str:
@@ -113,8 +115,8 @@ def plain_numbers(column: pd.Series, decimal: str | None) -> np.ndarray | None:
 
     try:
         cells = arrow.array(column)
-        if decimal == "," and not compute.any(compute.match_substring(cells, ".")).as_py():
-            cells = compute.replace_substring(cells, ",", ".")
+        if decimal == "," and (pointed := _with_points(cells)) is not None:
+            cells = pointed
         elif decimal != ".":
             cells = compute.cast(cells, arrow.int64())
         # A slice that fails spares the whole column.
@@ -123,6 +125,21 @@ def plain_numbers(column: pd.Series, decimal: str | None) -> np.ndarray | None:
     except arrow.ArrowException:
         return None
     return numbers if np.isfinite(numbers).all() else None
+
+
+def _with_points(cells: Any) -> Any:
+    """Arrow text with a point for each comma, or None if it has points already."""
+    import pyarrow as arrow
+
+    chunks = []
+    for chunk in getattr(cells, "chunks", [cells]):
+        *layout, text = chunk.buffers()
+        letters = np.frombuffer(text or b"", dtype=np.uint8)
+        if not (arrow.types.is_string(chunk.type) or arrow.types.is_large_string(chunk.type)) or ord(".") in letters:
+            return None
+        changed = arrow.py_buffer(letters + (letters == ord(",")) * np.uint8(ord(".") - ord(",")))
+        chunks.append(arrow.Array.from_buffers(chunk.type, len(chunk), [*layout, changed], offset=chunk.offset))
+    return arrow.chunked_array(chunks, cells.type)
 
 
 def level_test(name: str) -> tuple[str, str | None]:

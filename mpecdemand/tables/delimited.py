@@ -113,7 +113,7 @@ def _split_regular(text: str, separator: str, width: int) -> pd.DataFrame | None
         table = arrow.read_csv(
             io.BytesIO(text.encode()),
             arrow.ReadOptions(column_names=names),
-            arrow.ParseOptions(delimiter=separator, newlines_in_values=True),
+            arrow.ParseOptions(delimiter=separator, newlines_in_values='"' in text),
             arrow.ConvertOptions(column_types=dict.fromkeys(names, string())),
         )
     except ArrowInvalid:

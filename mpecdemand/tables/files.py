@@ -118,6 +118,6 @@ def _interpret(cells: pd.DataFrame, separator: str, identifiers: set[str], name:
             ):
                 warn(f"{name} has decimal commas, so the points in its column '{header}' were read as thousands.")
         columns[k] = own.take(codes).reset_index(drop=True)
-    frame = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+    frame = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(names, axis=1)
     frame.attrs["decimal"] = decimal if decimal == "." else None
     return frame

@@ -166,8 +166,8 @@ def test_each_bootstrap_replication_solves_its_resampled_criterion(problem):
     )
     assert 1e9 * criterion(draws.iloc[2].to_numpy()) == pytest.approx(best.fun, rel=1e-5)
     np.testing.assert_allclose(fit.std_errors, draws.std())
-    # Of six draws, the fifth stands at 5/7.
-    np.testing.assert_allclose(fit.conf_int(3 / 7)["lower"], 2 * fit.params - np.sort(draws, axis=0)[4])
+    # Of six draws, the last stands at 6/7.
+    np.testing.assert_allclose(fit.conf_int(5 / 7)["lower"], 2 * fit.params - draws.max())
 
 
 def test_failed_replications_are_counted_and_shown(problem, monkeypatch):
