@@ -8,7 +8,7 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array, Indices, Mask
 
-BLOCK_CELLS = 2**19
+BLOCK_CELLS = 2**18
 MOST_PADDING = 1.4
 FREE_CELLS = 2**13  # Padding this small costs less than another pass through Python.
 

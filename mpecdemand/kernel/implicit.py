@@ -16,7 +16,7 @@ from mpecdemand.kernel.threads import map_blocks
 
 FAR_MOVE = 3.0  # A predicted change in delta past this is no better a start than the logit's closed form.
 WILD_MOVE = 200.0
-STILL = 1e-4
+STILL = 1e-3
 
 
 def barely_moved(point: Array, weights: Array, last_point: Array, last_weights: Array) -> bool:
