@@ -1,10 +1,13 @@
 """The errors and warnings that the package raises on purpose."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+INSIDE = ("mpecdemand.", "functools", "contextlib")
 
 
 class InputError(ValueError):
@@ -28,7 +31,15 @@ _silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 def warn(message: str, category: type[EstimationWarning] = EstimationWarning) -> None:
     if not _silent.get():
-        warnings.warn(message, category, stacklevel=3)
+        warnings.warn(message, category, stacklevel=_users_level())
+
+
+def _users_level() -> int:
+    """A warning points at the line that called the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and (frame := frame.f_back) and frame.f_globals.get("__name__", "").startswith(INSIDE):
+        level += 1
+    return level
 
 
 @contextmanager

@@ -44,10 +44,11 @@ class Grid:
         return cls([str(frame.index.name or ""), *map(str, frame.columns)], rows)
 
     def _aligned(self, digit: str, point: str) -> "Grid":
-        """With numbers padded on the right, so that their decimal points line up."""
+        """With the numbers above the footer padded on the right, so that their decimal points line up."""
         columns = [list(column) for column in zip(*self.rows, strict=True)]
         for column in columns[1:]:
-            tails = {r: found[1] for r, cell in enumerate(column) if (found := NUMBER.fullmatch(cell))}
+            body = enumerate(column[: len(column) - self.footer])
+            tails = {r: found[1] for r, cell in body if (found := NUMBER.fullmatch(cell))}
             widest = max(tails.values(), key=len, default="")
             for r, tail in tails.items():
                 gap = len(widest) - len(tail)

@@ -158,3 +158,17 @@ def test_running_out_of_memory_says_what_to_do(run, monkeypatch):
 
     monkeypatch.setattr("mpecdemand.cli.modelfile.ModelFile.read", exhaust)
     assert run("estimate", "cereal.toml") == (1, "", "error: Out of memory. Use fewer nodes or markets.\n")
+
+
+def test_the_command_loads_scipys_statistics_only_when_it_needs_them(tmp_path):
+    code = "import sys; from mpecdemand.cli.main import main; print(main(), 'scipy.stats' in sys.modules)"
+    md.simulate.vincent().products.to_csv(tmp_path / "p.csv")
+    for rule, loaded in (("gauss_hermite", False), ("sobol", True)):
+        (tmp_path / "m.toml").write_text(
+            '[problem]\nproducts = "p.csv"\nlinear = "1 + x1 + prices"\nrandom = "0 + x1"\n'
+            f'instruments = "polynomial(w1, w2, w3) + others(x1)"\nintegration = {{ rule = "{rule}", size = 16 }}'
+        )
+        run = subprocess.run(
+            [sys.executable, "-c", code, "estimate", tmp_path / "m.toml"], capture_output=True, text=True
+        )
+        assert run.stdout.splitlines()[-1] == f"0 {loaded}", run.stderr

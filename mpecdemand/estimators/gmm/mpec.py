@@ -82,11 +82,7 @@ class Mpec(Estimator):
         self.expected = optimal.expected_table(problem, shifters) if shifters else None
         room = len(problem.parameters) if shifters and problem.has_more_moments else 0
         self.demand_moments = DemandMoments(self, room)
-        self.blocks: list[MomentBlock] = [self.demand_moments, *supply_blocks(self, room)]
-        self.blocks += [
-            SurveyMoments(self, survey, k)
-            for k, survey in enumerate(read_surveys(problem, self.inversion.survey_ranges))
-        ]
+        self.blocks: list[MomentBlock] = [self.demand_moments, *self.further_blocks(room)]
         self._require_moments(self.least_free)
 
         self.declare_demand(self.demand_moments.statistic, self.demand_moments.variables)
@@ -102,6 +98,11 @@ class Mpec(Estimator):
         self.coefficients += self.weights.coefficients
         self.continuous: ContinuousWeights | None = None
         self.minimise(self._updated(sum_of_squares(g)) if options.steps == "continuous" else sum_of_squares(g))
+
+    def further_blocks(self, room: int) -> list[MomentBlock]:
+        """Those after demand's, with the surveys last."""
+        blocks, surveys = supply_blocks(self, room), read_surveys(self.problem, self.inversion.survey_ranges)
+        return [*blocks, *(SurveyMoments(self, survey, k) for k, survey in enumerate(surveys))]
 
     def _invert(self, shares: Array) -> Inversion:
         if self.options.split_markets:
