@@ -1,12 +1,14 @@
 """Simulated data and independent references that the tests share."""
 
 import runpy
-from functools import cache
+import warnings
+from functools import cache, wraps
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import mpecdemand as md
 from mpecdemand.solver.program import Program
@@ -57,6 +59,23 @@ INSTRUMENTS = "w + I(w**2) + I(x**2) + x:w + others(x) + others(w) + quadratic(x
 INSTRUMENTS += " + mates + nest_a:mates + x:mean_age + w:mean_age + w:poverty"
 
 
+def may_warn(*phrases):
+    """Any warning fails a test, except ours that hold one of these phrases."""
+    return pytest.mark.filterwarnings(*(f"ignore:.*{phrase}:mpecdemand.EstimationWarning" for phrase in phrases))
+
+
+def quietly(function):
+    """For a shared fit, whose remarks on a small design would fall on whichever test came first."""
+
+    @wraps(function)
+    def quiet(*arguments, **options):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(instruments are weak|clusters are too few)", md.EstimationWarning)
+            return function(*arguments, **options)
+
+    return quiet
+
+
 def unbalanced_tables(seed=0, markets=40, most=12, agents=(12, 30)):
     """Products and agents in shuffled rows, with markets that differ in both, and no shares yet."""
     rng = np.random.default_rng(seed)
@@ -99,11 +118,13 @@ def small(tastes="normal"):
 
 
 @cache
+@quietly
 def fitted(tastes="normal", **options):
     return md.mpec(simulated(tastes).problem, **options)
 
 
 @cache
+@quietly
 def cereal_fit():
     return md.mpec(md.Problem(*md.datasets.cereal(), **CEREAL), steps=1, signed_sigma=True)
 

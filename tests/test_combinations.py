@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from combinations import ESTIMATORS, LEVELS, Case, covering, simulated
-from support import assert_exact_derivatives
+from support import assert_exact_derivatives, may_warn
 
 import mpecdemand as md
 
-# The designs are small and have few clusters, and the fits say so.
-pytestmark = pytest.mark.filterwarnings("ignore::mpecdemand.EstimationWarning")
 CASES = covering()
 
 
@@ -27,6 +25,7 @@ def test_the_cases_cover_every_pair():
     assert set().union(*(case.pairs for case in CASES)) == set().union(*(case.pairs for case in every))
 
 
+@may_warn("add nothing", "clusters are too few", "costs are negative", "cubes are too thin", "instruments are weak")
 def test_a_model_is_refused_with_a_reason_or_is_right(case, tmp_path):
     (problem, truth), estimate = simulated(case), getattr(md, case.estimator)
     if case.refusal:
@@ -166,6 +165,7 @@ def outcome_of(fit):
 
 @pytest.mark.parametrize("tastes", ["none", "normal"])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@may_warn("clusters are too few", "NOT CONVERGED", "cubes are too thin", "binds", "draws covers only")
 def test_an_accepted_option_has_an_effect_or_draws_a_note(estimator, tastes):
     case = Case(estimator, tastes, "none", "robust", "none", "none", "unit", "auto")
     problem, estimate = simulated(case)[0], getattr(md, estimator)

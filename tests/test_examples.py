@@ -4,7 +4,7 @@ import re
 import runpy
 
 import pytest
-from support import ROOT, manual
+from support import ROOT, manual, may_warn
 
 import mpecdemand as md
 from mpecdemand.cli.main import main
@@ -29,6 +29,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.py")), ids=lambda path: path.stem)
+@may_warn("binds", "slopes upward", "instruments are weak", "too coarse")
 def test_model_scripts(path, capsys):
     runpy.run_path(str(path))
     assert PRINTED[path.stem] in capsys.readouterr().out
@@ -41,6 +42,16 @@ def test_model_files(path):
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if manual.BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.stem
+)
+@may_warn(
+    "positive price coefficient",
+    "no profit maximum",
+    "costs are negative",
+    "binds",
+    "slopes upward",
+    "instruments are weak",
+    "too coarse",
+    "several minima",
 )
 def test_code_in_the_manual_runs_and_prints_what_is_shown(page):
     namespace, text = {}, page.read_text(encoding="utf-8")

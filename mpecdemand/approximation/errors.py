@@ -9,8 +9,9 @@ from mpecdemand.approximation.instruments import three_stage_spread
 from mpecdemand.approximation.options import FracOptions
 from mpecdemand.approximation.regression import Regression
 from mpecdemand.common.arrays import Array
-from mpecdemand.inference.inference import Inference, Weighting
+from mpecdemand.inference.inference import Inference
 from mpecdemand.inference.moments import Moments
+from mpecdemand.inference.weighting import Weighting
 from mpecdemand.problem.problem import Problem
 
 MARKETS_PER_PRODUCT = 50

@@ -10,7 +10,7 @@ from functools import partial
 from mpecdemand import __version__
 from mpecdemand.cli.examples import EXAMPLES
 from mpecdemand.cli.startup import load_quickly
-from mpecdemand.common.errors import HealthWarning, InputError, NumericalError
+from mpecdemand.common.errors import EstimationWarning, HealthWarning, InputError, NumericalError
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -72,6 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("always", EstimationWarning)
             # The summary of an estimate shows its health check itself.
             summarised = arguments.command == "estimate" and arguments.json != "-"
             warnings.showwarning = partial(_show_warning, set(), (HealthWarning,) if summarised else ())

@@ -7,22 +7,13 @@ import numpy as np
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.inference.jackknife import jackknife
 from mpecdemand.inference.moments import Moments
-from mpecdemand.inference.weighting import ErrorOptions
+from mpecdemand.inference.weighting import ErrorOptions, Weighting
 from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.covariance import Sensitivity
 
 # Under these counts the coverage that scripts/coverage.py measures falls far short, and a little short.
 FEW_CLUSTERS, CLUSTERS_PER_MOMENT = 50, 10
 AMPLE_CLUSTERS = 200
-
-
-@dataclass(frozen=True)
-class Weighting:
-    """`root` is a root of the weight matrix. If it is an inverse covariance, `kind` says which, after `steps` steps."""
-
-    root: Array | None = None
-    kind: str | None = None
-    steps: int = 1
 
 
 @dataclass(frozen=True)
@@ -61,7 +52,7 @@ class Inference:
         count = int(problem.clusters.max()) + 1
         sandwich = cov
         if options.se == "jackknife":
-            cov = jackknife(moments, problem.clusters, directions, weighting.root, weighting.kind, weighting.steps)
+            cov = jackknife(moments, problem.clusters, directions, weighting)
             own = np.ix_(*[~moments.on_rows] * 2)
             from_surveys = (sensitivity.response @ root)[:, ~moments.on_rows]
             cov += from_surveys @ moments.covariance("cluster", problem.clusters)[own] @ from_surveys.T

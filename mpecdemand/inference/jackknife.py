@@ -6,19 +6,19 @@ from scipy.linalg import block_diag
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.inference.moments import Moments
+from mpecdemand.inference.weighting import Weighting
 from mpecdemand.regression.rank import regress
 
 MOST_STEPS, MOST_WORK = 10, 1e10  # The work is that of robust weights: clusters, rows and pairs of moments.
 MOST_REWEIGHTED = 500  # Past this many clusters, the weights' own noise is small and dear to measure.
 
 
-def jackknife(
-    moments: Moments, clusters: Indices, directions: Array, weights: Array | None, kind: str | None, steps: int
-) -> Array:
+def jackknife(moments: Moments, clusters: Indices, directions: Array, weighting: Weighting) -> Array:
     """The estimates' covariance, as the sum of squared moves with no centring, which would bias it downward.
 
-    Without each cluster the weights, of this `kind` after so many `steps`, are found anew.
+    Without each cluster the weights are found anew, in as many steps as the estimates took.
     """
+    weights, kind = weighting.root, weighting.kind
     sums, sizes, on_rows = moments.cluster_sums(clusters), np.bincount(clusters), moments.on_rows
     count, rows = len(sizes), np.arange(len(clusters))
     slopes = np.zeros((count, sums.shape[1], directions.shape[1]))
@@ -32,14 +32,18 @@ def jackknife(
         total_slopes[~on_rows] = np.vstack([part.slopes() for part in moments.surveys]) @ directions
     moves, few = np.empty((count, directions.shape[1])), count <= MOST_REWEIGHTED
     affordable = kind == "cluster" or (kind == "robust" and count * len(rows) * len(total) ** 2 <= MOST_WORK)
-    reweightings = min(steps - 1, MOST_STEPS) * (few and affordable)
+    reweightings = min(weighting.steps - 1, MOST_STEPS) * (few and affordable)
     members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(sizes)[:-1]) if few else []
     whole = np.eye(len(total)) if weights is None else weights
     apart = block_diag(np.empty((0, 0)), *(_inverse_root(part.covariance) for part in moments.surveys))
 
-    def weighted(covariance: Array) -> Array:
+    # Blocks may be in very different units, and none must look like rounding error beside another.
+    noise = moments.sizes(moments.covariance("robust", clusters))[on_rows]
+
+    def weighted(covariance: Array, units: Array) -> Array:
         root = np.zeros((len(total),) * 2)
-        root[both], root[np.ix_(~on_rows, ~on_rows)] = _inverse_root(covariance), apart
+        root[both] = _inverse_root(covariance / np.outer(units, units)) / units
+        root[np.ix_(~on_rows, ~on_rows)] = apart
         return root
 
     def covariance_without(c: int) -> Array:
@@ -56,12 +60,12 @@ def jackknife(
         root, own, own_slopes = whole, total.copy(), total_slopes.copy()
         own[on_rows] -= sums[c]
         own_slopes[on_rows] -= slopes[c]
-        if few and (weights is None or reweightings):
+        if few and (weights is None or (reweightings and weighting.after_2sls)):
             left_out = block_diag(*(part.basis[members[c]].T @ part.basis[members[c]] for part in moments.rows))
-            root = weighted(np.eye(len(left_out)) - left_out)
+            root = weighted(np.eye(len(left_out)) - left_out, np.ones(len(left_out)))
         moves[c] = -regress(root @ own_slopes, root @ own)
         for _ in range(reweightings):
-            root = weighted(covariance_without(c))
+            root = weighted(covariance_without(c), noise)
             moves[c] = -regress(root @ own_slopes, root @ own)
     deviations = moves @ directions.T
     return deviations.T @ deviations

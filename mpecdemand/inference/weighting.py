@@ -83,6 +83,16 @@ def require_rounds(option: str, rounds: object, *others: str) -> None:
         require_count(option, rounds)
 
 
+@dataclass(frozen=True)
+class Weighting:
+    """`root` is a root of the weight matrix. If it is an inverse covariance, `kind` says which, after `steps` steps."""
+
+    root: Array | None = None
+    kind: str | None = None
+    steps: int = 1
+    after_2sls: bool = True  # Whether the first of those steps had 2SLS weights for the same instruments.
+
+
 class Rounds:
     """Counts rounds up to a number, or for "iterate" until the estimates settle."""
 

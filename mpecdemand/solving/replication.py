@@ -37,4 +37,4 @@ def replicate(report: Report, replication: Callable[[int], Array | None], count:
         report.warn(f"Bootstrap replications failed and are left out of the errors: {listing(failed)}.")
     if caution := too_few_draws(count - len(failed)):
         report.warn(caution)
-    return draws.cov().to_numpy()
+    return draws.cov().to_numpy() if count - len(failed) > 1 else np.full((len(missing),) * 2, np.nan)

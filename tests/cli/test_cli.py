@@ -8,7 +8,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from support import ROOT, cereal_fit
+from support import ROOT, cereal_fit, may_warn
 
 import mpecdemand as md
 from mpecdemand.cli.examples import EXAMPLES
@@ -41,6 +41,7 @@ def test_json_on_standard_output_is_strict_and_alone(run):
     assert "iteration 3" in err and "Ipopt" in err
 
 
+@may_warn("costs are negative", "instruments are weak")
 def test_estimate_saves_reports_and_feeds_a_merger(run):
     status, out, _ = run("estimate", "cereal.toml", "--save", "c.fit", "--report", "c.html", "--json", "c.json")
     assert status == 0 and "beta[prices]" in out and Path("c.html").stat().st_size > 50_000

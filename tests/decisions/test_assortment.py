@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from support import fitted
+from support import fitted, may_warn
 
 import mpecdemand as md
 
@@ -29,6 +29,7 @@ def enumerated(fit, market, firms, allowed):
 
 @pytest.mark.parametrize("tastes", ["normal", "demographics", "lognormal", "nested", "per_nest"])
 @pytest.mark.parametrize("limit", ["count", "width", "volume"])
+@may_warn("costs are negative")
 def test_the_plan_is_the_best_of_all_assortments(tastes, limit):
     fit = fitted(tastes)
     market = fit.problem.products.groupby("market_ids").size().idxmax()

@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 from industries import MODELS, industry
 from scipy.optimize import minimize_scalar
-from support import assert_exact_derivatives
+from support import assert_exact_derivatives, may_warn
 
 import mpecdemand as md
 
@@ -35,6 +35,7 @@ def logit():
 
 @pytest.mark.parametrize("name", [*MODELS, "unit", "expenditure"])
 @pytest.mark.parametrize("formulation", ["kernel", "algebraic"])
+@may_warn("surplus is NaN", "targets disagree")
 def test_the_plan_is_the_equilibrium_codes_best_reply(name, formulation):
     fit, market = fit_of(name)
     frame, costs = fit.problem.products, 0.8 * fit.costs()
@@ -65,6 +66,7 @@ def test_a_logit_has_equal_margins_and_capacity_is_worth_their_rise():
 
 
 @pytest.mark.parametrize("name", ["demographics", "nested", "expenditure"])
+@may_warn("targets disagree")
 def test_a_leader_matches_a_search_over_equilibria(name):
     fit, market = fit_of(name)
     here = fit.problem.products.query("market_ids == @market")
@@ -154,6 +156,7 @@ def test_a_block_of_a_production_model_over_two_markets_and_its_clone(tmp_path):
         md.decide(top.sales)
 
 
+@may_warn("draws covers only")
 def test_expected_profit_is_the_mean_over_the_bootstraps_draws():
     fit = md.logit(industry("logit", small=True).problem)
     here, costs = fit.problem.products.query("market_ids == 'm03'"), fit.costs()

@@ -3,7 +3,7 @@ import pandas as pd
 import pyblp
 import pytest
 from scipy import optimize
-from support import TASTES, cereal_fit, differences, fitted, in_pyblp, simulated
+from support import TASTES, cereal_fit, differences, fitted, in_pyblp, may_warn, simulated
 
 import mpecdemand as md
 
@@ -32,6 +32,7 @@ def two_levels():
 
 
 @pytest.mark.parametrize("tastes", TASTES)
+@may_warn("costs are negative")
 def test_every_output_that_pyblp_has_matches_it(tastes):
     fit = fitted(tastes, steps=1)
     theirs, arguments, _ = in_pyblp(tastes, fit.problem)
@@ -65,6 +66,7 @@ def test_every_output_that_pyblp_has_matches_it(tastes):
         np.testing.assert_allclose(np.ravel(ours), np.ravel(reference), rtol=2e-6, atol=1e-9, err_msg=f"pair {number}")
 
 
+@may_warn("costs are negative")
 def test_partial_ownership_matches_pyblp():
     fit, weights = fitted(steps=1), {(0, 1): 0.4, (2, 0): 0.25}
     theirs, arguments, _ = in_pyblp("normal", fit.problem)
@@ -79,6 +81,7 @@ def test_partial_ownership_matches_pyblp():
     np.testing.assert_allclose(fit.counterfactual(ownership=weights).prices, prices.ravel(), rtol=1e-6)
 
 
+@may_warn("costs are negative")
 def test_the_cereal_merger_meets_the_reference_figures():
     fit = cereal_fit()
     merger = fit.counterfactual(firms={2: 1})
@@ -104,6 +107,7 @@ def test_the_cereal_merger_meets_the_reference_figures():
 
 
 @pytest.mark.parametrize("make", [curved_price, two_levels])
+@may_warn("surplus is NaN", "instruments are weak")
 def test_elasticities_and_pass_through_match_finite_differences(make):
     fit = make()
     market, costs = fit.problem.products.query("market_ids == 'm02'"), fit.costs()
@@ -122,6 +126,7 @@ def test_elasticities_and_pass_through_match_finite_differences(make):
 
 
 @pytest.mark.parametrize("estimate", [md.logit, md.frac, md.mpec])
+@may_warn("costs are negative")
 def test_unchanged_inputs_give_back_the_data_with_absorbed_effects(estimate):
     problem = simulated("nested").problem.replace(
         absorb=["product_ids", "market_ids"],
@@ -183,6 +188,7 @@ def test_entry_exit_and_changed_characteristics_match_a_fresh_simulation():
             fit.counterfactual(products=changed.drop(columns=name))
 
 
+@may_warn("slopes upward")
 def test_a_market_without_an_equilibrium_is_named_and_left_empty():
     simulation = simulated("demographics")
     agents = simulation.agents.assign(
@@ -204,6 +210,7 @@ def test_a_market_without_an_equilibrium_is_named_and_left_empty():
     assert list(fit.positive_price_fraction().loc[lambda f: f > 0].index) == ["m05"]
 
 
+@may_warn("positive price coefficient", "slopes upward")
 def test_a_stationary_point_that_is_no_maximum_fails():
     fit = known({"beta[const]": -3, "beta[prices]": 0.5}, linear="prices")
     with pytest.warns(md.EstimationWarning, match="not at a maximum"):
@@ -220,6 +227,7 @@ def test_surplus_needs_a_constant_marginal_utility_of_money():
         curved_price().consumer_surplus()
 
 
+@may_warn("costs are negative")
 def test_upward_pricing_pressure_is_diversion_times_margin():
     fit = fitted("nested")
     market = fit.problem.products.assign(cost=fit.costs(), pressure=fit.upward_pricing_pressure({1: 0}, savings=0.01))
@@ -246,6 +254,7 @@ def test_bootstrap_intervals_agree_with_the_delta_method():
 
 
 @pytest.mark.parametrize("estimate", [md.frac, md.mpec])
+@may_warn("costs are negative", "draws covers only")
 def test_a_merger_can_be_bootstrapped(estimate):
     table = estimate(simulated("nested").problem).bootstrap(
         lambda f: f.counterfactual({1: 0}).by_firm[["price"]], draws=8, workers=1
@@ -261,6 +270,7 @@ def test_bertrand_simulations_give_back_their_costs():
     np.testing.assert_allclose(fit.xi, simulation.products["xi"], atol=1e-9)
 
 
+@may_warn("too coarse")
 def test_vincents_design_with_a_demographic_is_recovered():
     simulation = md.simulate.vincent(60, demographic=True, sigma_price=0.5)
     fit = md.mpec(simulation.problem, optimal_instruments=True)
@@ -280,6 +290,7 @@ def test_vincents_design_with_a_demographic_is_recovered():
         (lambda f: f.conf_int(0.05), "level is the coverage"),
     ],
 )
+@may_warn("costs are negative")
 def test_bad_requests_are_named(call, message):
     with pytest.raises(md.InputError, match=message):
         call(fitted())

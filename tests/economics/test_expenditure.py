@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from industries import GAMMA, SHIFTERS, tables
-from support import INSTRUMENTS, assert_exact_derivatives
+from support import INSTRUMENTS, assert_exact_derivatives, may_warn
 
 import mpecdemand as md
 
@@ -59,6 +59,7 @@ def test_estimates_and_equilibria(tastes):
 @pytest.mark.parametrize("tastes", TASTES)
 @pytest.mark.parametrize("formulation", ["reduced", "full", "algebraic"])
 @pytest.mark.parametrize("supply", [True, False])
+@may_warn("instruments are weak")
 def test_models_agree_with_the_fit(tastes, formulation, supply):
     problem = made(tastes, (16, 6, (4, 7), 1)).problem
     model = md.mpec_model(problem if supply else problem.demand_only, formulation=formulation, starts=1, steps=1)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
-from support import BASE, fitted, simulated, unbalanced_tables
+from support import BASE, fitted, may_warn, simulated, unbalanced_tables
 
 import mpecdemand as md
 
@@ -23,6 +23,7 @@ def logit(**changes):
 
 
 @pytest.mark.parametrize("tastes", TASTES)
+@may_warn("costs are negative")
 def test_every_tool_takes_the_same_rules(tastes):
     fit = fitted(tastes)
     frame, costs = fit.problem.products, fit.costs(**RULES)
@@ -132,6 +133,7 @@ def test_moving_to_another_absorbed_level_equals_changing_its_dummy():
     )
 
 
+@may_warn("costs are negative")
 def test_a_mean_taste_that_is_absorbed_draws_a_warning():
     fit = md.mpec(
         simulated().problem.replace(absorb="nesting_ids", random="0 + x + nest_a"),
@@ -163,6 +165,7 @@ def test_ownership_has_four_forms_that_agree():
         fit.costs(ownership=np.eye(4))
 
 
+@may_warn("no profit maximum")
 def test_a_baseline_that_is_no_maximum_is_named_and_left_out():
     frame = pd.DataFrame({"market_ids": 1, "firm_ids": [0, 0, 1, 1, 2, 2], "prices": [2.3, 2.9, 6.9, 3.5, 5.0, 6.9]})
     frame = frame.assign(shares=[0.018, 0.003, 0.014, 0.011, 0.014, 0.003])
@@ -186,6 +189,7 @@ def test_shares_at_given_prices_need_no_firms_or_price():
     assert after.converged and logit().counterfactual(fixed_prices={0: 1000.0}).converged
 
 
+@may_warn("slopes upward")
 def test_the_fraction_who_like_high_prices_is_the_normal_distributions():
     problem = logit().problem.replace(random="0 + prices")
     fit = md.mpec(problem, steps=1, bounds={"beta[prices]": [-1.5, -1.5], "sigma[prices]": [1, 1]})

@@ -4,7 +4,7 @@ import pyblp
 import pyomo.environ as pyo
 import pytest
 from scipy import optimize, stats
-from support import TASTES, assert_exact_derivatives, simulated, small
+from support import TASTES, assert_exact_derivatives, may_warn, simulated, small
 
 import mpecdemand as md
 from mpecdemand.estimators.bounds import descent, resampling
@@ -79,6 +79,7 @@ def test_ipopt_alone_reaches_the_same_answer(problem, monkeypatch):
 
 
 @pytest.mark.parametrize("formulation", ["full", "reduced", "algebraic"])
+@may_warn("binds")
 def test_formulations_have_exact_derivatives_and_honour_a_constraint_alike(problem, formulation):
     fits = []
     for own in (formulation, "auto"):
@@ -101,6 +102,7 @@ def test_every_taste_model_fits_at_least_as_well_as_the_truth(tastes):
     assert fit.own_elasticities().notna().all()
 
 
+@may_warn("minimum is a set")
 def test_sparse_effects_equal_dummies():
     arguments = {"quantity": "quantity", "size": "trips", "endogenous": []}
     tuna = md.datasets.tuna().query("product_ids < 950000").assign(season=lambda d: d["market_ids"] // 14)
@@ -156,6 +158,7 @@ def test_a_set_without_end_is_infinite(problem):
     assert np.isinf(fit.tables["identified_set"]).all(axis=None)
 
 
+@may_warn("draws covers only")
 def test_each_bootstrap_replication_solves_its_resampled_criterion(problem):
     fit = md.bounds(problem, bootstrap=6, seed=4, workers=1, **OPTIONS | {"r_max": 12})
     draws = fit.tables["bootstrap"]
@@ -170,6 +173,7 @@ def test_each_bootstrap_replication_solves_its_resampled_criterion(problem):
     np.testing.assert_allclose(fit.conf_int(5 / 7)["lower"], 2 * fit.params - draws.max())
 
 
+@may_warn("draws covers only")
 def test_failed_replications_are_counted_and_shown(problem, monkeypatch):
     outcomes = iter([None, np.ones(3), np.zeros(3), None])
     monkeypatch.setattr(resampling, "solve_again", lambda *_: next(outcomes))
@@ -234,6 +238,7 @@ def test_refusals(problem):
         md.bounds(problem, iota=1)
 
 
+@may_warn("minimum is a set")
 def test_default_instruments_use_the_first_stage_for_an_endogenous_price():
     fit = md.bounds(with_zeros(simulated()).replace(random=None, linear="x + prices + nest_a"), iota=1e-3)
     assert "continuous x, predicted prices; discrete nest_a" in fit.details["Instruments"]
@@ -284,6 +289,7 @@ def test_the_confidence_set_ends_where_a_direct_simulation_rejects():
     assert np.mean(simulated_values <= edge.objective) == pytest.approx(0.9, abs=0.035)
 
 
+@may_warn("binds", "minimum is a set")
 def test_the_confidence_set_says_when_it_is_empty_and_keeps_to_the_bounds():
     problem = md.simulate.zero_shares(30, 20, 6, intercept=-8).problem
     fit = md.bounds(problem, r_max=3, iota=1e-4, bounds={"sigma[x]": [0.45, 0.55]})

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from support import TASTES, small
+from support import TASTES, may_warn, small
 
 import mpecdemand as md
 from mpecdemand.cli.main import main
@@ -31,6 +31,7 @@ def test_one_margin_gives_the_logits_closed_form(tmp_path):
 
 
 @pytest.mark.parametrize("demand", ["unit", "expenditure"])
+@may_warn("targets disagree")
 def test_two_levels_of_nests_meet_every_kind_of_target(demand):
     own = problem(nest=["kind", "size"], demand=demand, linear="1 + log(prices)")
     truth = {"beta[log(prices)]": -2.0, "rho[kind]": 0.3, "rho[size]": 0.6}

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
-from support import BASE, INSTRUMENTS, TASTES, simulated, unbalanced_tables
+from support import BASE, INSTRUMENTS, TASTES, may_warn, simulated, unbalanced_tables
 
 import mpecdemand as md
 from mpecdemand.approximation.equation import Equation, all_pairs
@@ -68,6 +68,7 @@ def by_hand(simulation):
     return y, x, np.column_stack([x[:, :4], data.filter(like="demand_instruments")])
 
 
+@may_warn("clusters are too few")
 def test_2sls_and_its_robust_and_clustered_errors_match_the_textbook(design):
     y, x, z = by_hand(design)
     fitted = z @ np.linalg.lstsq(z, x)[0]
@@ -78,6 +79,7 @@ def test_2sls_and_its_robust_and_clustered_errors_match_the_textbook(design):
         np.testing.assert_allclose(md.frac(design.problem, se=se).cov, sums.T @ sums, rtol=1e-5)
 
 
+@may_warn("too few for 3SLS")
 def test_3sls_and_cragg_match_the_textbook(design):
     y, x, z = by_hand(design)
     z = np.linalg.qr(z)[0]
@@ -105,6 +107,7 @@ def test_negative_variances_are_dropped_and_stay_visible():
     assert (fit.params[list(fit.flags)] == 0).all() and fit.std_errors[list(fit.flags)].isna().all()
 
 
+@may_warn("instruments are weak")
 def test_a_full_covariance_is_the_best_semidefinite_one():
     simulation = md.simulate.dube_fox_su(draws=50, variances=(0.5, 0, 0, 0), seed=1)
     problem = simulation.problem.replace(random="0 + x1 + x2 + prices", covariance="full")
@@ -124,6 +127,7 @@ def test_a_full_covariance_is_the_best_semidefinite_one():
     assert fit.own_elasticities().notna().all()
 
 
+@may_warn("instruments are weak")
 def test_a_partly_restricted_covariance(design):
     fit = md.frac(design.problem, covariances=[["x2", "x1"]])
     assert list(fit.params.filter(like="covariance").index) == ["covariance[x1,x2]"]
@@ -223,6 +227,7 @@ def test_flexible_instruments_find_a_nonlinear_first_stage():
     assert abs(flexible.params["beta[prices]"] + 2) < 3 * flexible.std_errors["beta[prices]"]
 
 
+@may_warn("instruments are weak")
 def test_the_specification_search_tells_real_terms_from_noise():
     simulation = md.simulate.dube_fox_su(200, draws=256, xi_variance=0.1, variances=(0.1, 0, 0.1, 0.05), rule="sobol")
     products = simulation.products.assign(noise=np.random.default_rng(5).standard_normal(5000))
@@ -294,6 +299,7 @@ def test_the_bootstraps_draws_give_the_errors():
     np.testing.assert_allclose(fit.std_errors, linearised.std_errors, rtol=0.25)
 
 
+@may_warn("too few for 3SLS")
 def test_three_stage_errors_match_the_weights_with_or_without_market_dummies():
     rng, market = np.random.default_rng(0), np.repeat(np.arange(120), 4)
     frame = pd.DataFrame({"market_ids": market, "product_ids": np.tile(np.arange(4), 120), "w": rng.random(480)})

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pyblp
 import pytest
-from support import CEREAL, TASTES, assert_exact_derivatives, cereal_fit, fitted, in_pyblp, simulated, small
+from support import CEREAL, TASTES, assert_exact_derivatives, cereal_fit, fitted, in_pyblp, may_warn, simulated, small
 
 import mpecdemand as md
 from mpecdemand.cli.modelfile import ModelFile
@@ -28,6 +28,7 @@ def test_each_taste_model_matches_pyblp_started_at_the_truth(tastes):
 @pytest.mark.parametrize(
     ("kind", "theirs_kind"), [("robust", "robust"), ("unadjusted", "unadjusted"), ("cluster", "clustered")]
 )
+@may_warn("clusters are too few")
 def test_two_steps_and_each_kind_of_error_match_pyblp(kind, theirs_kind):
     problem = simulated().problem
     problem = problem.replace(products=problem.products.assign(clustering_ids=lambda d: d["market_ids"]))
@@ -43,6 +44,7 @@ def test_two_steps_and_each_kind_of_error_match_pyblp(kind, theirs_kind):
 
 @pytest.mark.parametrize("tastes", TASTES)
 @pytest.mark.parametrize("formulation", ["full", "reduced", "algebraic"])
+@may_warn("instruments are weak")
 def test_formulations_have_exact_derivatives_and_agree(tastes, formulation):
     problem = small(tastes).problem
     model = md.mpec_model(problem, steps=1, formulation=formulation)
@@ -53,12 +55,14 @@ def test_formulations_have_exact_derivatives_and_agree(tastes, formulation):
     np.testing.assert_allclose(fit.std_errors, reference.std_errors, rtol=1e-4)
 
 
+@may_warn("instruments are weak")
 def test_cereal_reaches_the_published_optimum_unaided():
     fit = cereal_fit()
     assert fit.converged and fit.objective == pytest.approx(4.5615141648, rel=1e-9)
     assert (fit.params["beta[prices]"], fit.std_errors["beta[prices]"]) == pytest.approx((-62.7299, 14.8032), rel=1e-5)
 
 
+@may_warn("instruments are weak")
 def test_a_parameter_at_its_bound_is_flagged_and_gets_no_t_statistic():
     fit = md.mpec(cereal_fit().problem, steps=1)
     assert fit.params["sigma[sugar]"] == 0 and fit.flags == {"sigma[sugar]": "at lower bound"}
@@ -66,6 +70,7 @@ def test_a_parameter_at_its_bound_is_flagged_and_gets_no_t_statistic():
     assert fit.to_dict()["std_errors"]["sigma[sugar]"] is None and "sigma[sugar] (lower)" in fit.summary()
 
 
+@may_warn("instruments are weak")
 def test_a_spread_that_the_data_lack_lands_on_zero_even_with_symmetric_nodes():
     fits = [
         md.mpec(
@@ -88,6 +93,7 @@ def test_a_start_on_the_saddle_at_zero_is_escaped():
     assert fit.objective == pytest.approx(md.mpec(problem, steps=1).objective)
 
 
+@may_warn("binds")
 def test_fixed_parameters_bounds_and_starts():
     problem = simulated().problem
     fit = md.mpec(problem, bounds={"sigma[x]": [0.8, 0.8], "beta[x]": [None, 0.5]}, start={"sigma[prices]": 0.9})
@@ -120,6 +126,7 @@ def test_stopping_early_is_never_called_convergence():
     assert not fit.converged and "NO" in fit.summary()
 
 
+@may_warn("instruments are weak")
 def test_auto_picks_by_shape_and_falls_back_on_failure(monkeypatch):
     deep = small("nested").problem.replace(agents=None, integration={"rule": "halton", "size": 600})
     assert "full" in md.mpec(deep).details["Solver"] and "reduced" in fitted().details["Solver"]
@@ -193,6 +200,7 @@ def test_data_without_errors_give_the_true_parameters():
     np.testing.assert_allclose(fit.params, simulation.truth, rtol=1e-8)
 
 
+@may_warn("instruments are weak")
 def test_a_model_needs_no_price():
     problem = md.simulate.interactive_effects(20, 10).problem
     fit = md.mpec(problem)
@@ -217,6 +225,7 @@ def test_the_closed_form_logit_equals_the_model(changes):
     np.testing.assert_allclose(closed.cov, solved.cov, rtol=1e-5)
 
 
+@may_warn("instruments are weak")
 def test_two_levels_of_nests_recover_exact_data():
     products = simulated().products.assign(inner=lambda d: d["product_ids"] % 2)
     truth = {"beta[const]": -1, "beta[x]": 1, "beta[prices]": -2, "rho[nesting_ids]": 0.3, "rho[inner]": 0.6}
@@ -267,6 +276,7 @@ def test_optimal_instruments_iterate_with_several_endogenous_columns():
     assert ((iterated.params - simulated().truth).abs() < 4 * iterated.std_errors).all()
 
 
+@may_warn("NOT CONVERGED")
 def test_unidentified_parameters_are_named():
     problem = simulated().problem
     problem = problem.replace(agents=problem.agents.assign(constant=1.0), demographics={"x": ["constant"]})
@@ -276,6 +286,7 @@ def test_unidentified_parameters_are_named():
     assert fit.std_errors["sigma[x]"] == pytest.approx(fitted(steps=1).std_errors["sigma[x]"], rel=1e-5)
 
 
+@may_warn("slopes upward", "instruments are weak", "several minima")
 def test_many_starts_find_a_lower_minimum_and_tabulate_them():
     problem = md.Problem(
         md.datasets.car_panel(),
@@ -300,6 +311,7 @@ def test_check_integration_shows_the_move_from_a_coarse_rule():
     assert moves.iloc[2] < moves.iloc[1] / 3
 
 
+@may_warn("instruments are weak")
 def test_absorbed_tastes_equal_gls_on_dummies():
     products, agents = md.datasets.cereal()
     dummies = md.mpec(
@@ -325,6 +337,7 @@ def test_absorbed_tastes_equal_gls_on_dummies():
 
 
 @pytest.mark.skipif("MPECDEMAND_CASES" not in os.environ, reason="Vincent's data may not be redistributed")
+@may_warn("slopes upward", "instruments are weak", "too coarse")
 def test_vincents_printed_elasticities_and_errors():
     cases = Path(os.environ["MPECDEMAND_CASES"])
     elasticities = ModelFile.read(cases / "stata_demographics.toml").estimate().elasticities(1)

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from industries import industry
 from scipy import optimize, stats
-from support import MODELS, assert_exact_derivatives, differences, simulated, small
+from support import MODELS, assert_exact_derivatives, differences, may_warn, simulated, small
 
 import mpecdemand as md
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.results.intervals import percentiles
 
-pytestmark = pytest.mark.filterwarnings("ignore::mpecdemand.EstimationWarning")
 KINDS = ["unadjusted", "robust", "cluster"]
 
 
@@ -49,6 +49,7 @@ def s_statistic(problem, kind, beta):
 
 @pytest.mark.parametrize("se", [*KINDS, "jackknife"])
 @pytest.mark.parametrize("options", [{"steps": 1}, {}, {"weighting": "unadjusted"}])
+@may_warn("assumes homoskedastic")
 def test_in_a_linear_model_the_profile_and_the_distance_test_are_walds_under_any_covariance(se, options):
     model = md.mpec_model(clustered(), se=se, **options)
     fit, exact = md.solve(model), se != "jackknife" and (se, options) != ("robust", {})
@@ -80,6 +81,7 @@ def test_j_and_the_first_stage_follow_the_clusters(estimate):
 
 
 @pytest.mark.parametrize("options", [{"steps": 1}, {}, {"weighting": "cluster"}])
+@may_warn("clusters are too few")
 def test_the_jackknife_is_that_of_estimating_without_each_market(options):
     problem = clustered(25)
     fit = md.logit(problem, se="jackknife", **options)
@@ -119,6 +121,7 @@ def test_continuously_updated_gmm_minimises_the_s_statistic(kind):
     ("kind", "tastes", "formulation"),
     list(zip(KINDS, ["lognormal", "nested", "normal"], ["reduced", "reduced", "full"], strict=True)),
 )
+@may_warn("clusters are too few", "instruments are weak")
 def test_continuous_weights_have_exact_derivatives(kind, tastes, formulation):
     problem = simulated(tastes, 1, 24, 7, (4, 7)).problem.replace(absorb="firm_ids")
     model = md.mpec_model(problem, steps="continuous", weighting=kind, formulation=formulation, starts=1)
@@ -173,6 +176,7 @@ def test_a_robust_interval_for_a_spread_honours_the_models_restrictions(formulat
     )
 
 
+@may_warn("instruments are weak")
 def test_a_moment_held_at_zero_keeps_its_noise():
     """With one free parameter and its moment held, the estimate is that instrument's alone."""
     problem = clustered().replace(linear="0 + prices", absorb="product_ids")
@@ -182,6 +186,7 @@ def test_a_moment_held_at_zero_keeps_its_noise():
     np.testing.assert_allclose([fit.params, fit.std_errors], [alone.params, alone.std_errors], rtol=1e-3)
 
 
+@may_warn("instruments are weak", "too coarse")
 def test_the_summary_points_to_the_profile_only_near_zero():
     assert "For sigma[x1], use md.profile_interval" in " ".join(md.solve(MODELS["mpec"]()).notes)
     assert "profile_interval" not in md.mpec(simulated("nested").problem).summary()
@@ -208,6 +213,7 @@ def test_a_dummy_for_one_row_is_like_dropping_it(estimate):
     np.testing.assert_allclose(with_dummy.params.iloc[:3], beta, rtol=1e-4)
 
 
+@may_warn("draws covers only")
 def test_bootstraps_resample_the_clusters():
     zeros = md.simulate.zero_shares(12, 15, 6, intercept=-7).problem
     paired = zeros.replace(products=zeros.products.assign(pair=lambda d: d["market_ids"] // 2), cluster="pair")
@@ -248,3 +254,15 @@ def test_percentiles_of_few_draws_hold_their_level():
     assert (upper - lower).mean() == pytest.approx(0.95, abs=0.003)
     with pytest.warns(md.EstimationWarning, match="20 draws covers only 90%.*at least 39"):
         md.logit(clustered()).bootstrap(lambda fit: fit.params["beta[x]"], 20)
+
+
+@pytest.mark.parametrize("options", [{}, {"weighting": "cluster"}, {"optimal_instruments": True}])
+@may_warn("instruments are weak")
+def test_the_jackknife_with_costs_does_not_depend_on_the_unit_of_money(options):
+    problem, options = industry().problem, {"starts": 1, "se": "jackknife", "first_weights": "start"} | options
+    products = problem.products
+    errors = [
+        md.mpec(problem.replace(products=products.assign(prices=unit * products["prices"])), **options).std_errors
+        for unit in (1, 1e4)
+    ]
+    np.testing.assert_allclose(*(own[["beta[x]", "sigma[x]"]] for own in errors), rtol=1e-3)

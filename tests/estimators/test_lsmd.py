@@ -3,7 +3,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from scipy import optimize
-from support import TASTES, assert_exact_derivatives, simulated, unbalanced_tables
+from support import TASTES, assert_exact_derivatives, may_warn, simulated, unbalanced_tables
 
 import mpecdemand as md
 from mpecdemand.estimators.lsmd.regression import FactorRegression
@@ -122,6 +122,7 @@ def test_the_variance_and_the_three_bias_terms_match_appendix_b(shape):
     "changes", [{}, {"absorb": ["product_ids", "market_ids"]}, {"absorb": ["shelf"]}, {"endogenous": []}]
 )
 @pytest.mark.parametrize("bounds", [{}, {"beta[x]": [0.9, 0.9]}])
+@may_warn("instruments are weak")
 def test_no_factors_is_one_step_gmm(changes, bounds):
     problem = panel().problem.replace(
         **changes | ({"instruments": "I(w**2) + I(x**2) + x:w"} if "endogenous" in changes else {})
@@ -136,6 +137,7 @@ def test_no_factors_is_one_step_gmm(changes, bounds):
 @pytest.mark.parametrize(
     ("shape", "factors", "absorb"), [((12, 8), 1, []), ((8, 12), 2, ["product_ids", "market_ids"])]
 )
+@may_warn("instruments are weak")
 def test_formulations_have_exact_derivatives_and_agree(formulation, shape, factors, absorb):
     problem = panel("normal", *shape).problem.replace(absorb=absorb, instruments="w + I(w**2) + I(x**2) + x:w")
     # Panels this small have several minima, so all formulations start beside the same one.
@@ -152,6 +154,7 @@ def test_formulations_have_exact_derivatives_and_agree(formulation, shape, facto
 
 
 @pytest.mark.parametrize("tastes", TASTES)
+@may_warn("no profit maximum", "costs are negative", "instruments are weak")
 def test_every_taste_model_is_recovered(tastes):
     simulation = panel(tastes, 40, 15)
     fit = md.lsmd(simulation.problem, weighting="projected", starts=1)
@@ -202,6 +205,7 @@ def test_a_solve_on_the_wrong_branch_is_noticed_and_repeated():
     assert fit.converged and fit.statistics["branch_changes"] == 1 and abs(fit.params["beta[x]"]) < 0.05
 
 
+@may_warn("binds", "instruments are weak")
 def test_gamma_and_any_beta_can_be_constrained():
     model = md.lsmd_model(md.simulate.interactive_effects(20, 20).problem)
     free = md.solve(model)
@@ -252,6 +256,7 @@ def test_aggregation_gives_sales_weighted_means():
     np.testing.assert_allclose(merged["prices"], groups["spent"] / groups["shares"])
 
 
+@may_warn("slopes upward", "several minima")
 def test_the_car_panel_gives_nearly_the_papers_specification_a():
     arguments = {"linear": "prices + hpwt + mpd + space", "random": "0 + prices", "endogenous": []}
     problem = md.Problem(

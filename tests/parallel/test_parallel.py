@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, simulated
+from support import ROOT, may_warn, simulated
 
 import mpecdemand as md
 from mpecdemand.cli.main import main
@@ -23,6 +23,7 @@ def dying_once(marker):
     return task
 
 
+@may_warn("binds", "draws covers only")
 def test_starts_and_bootstraps_do_not_depend_on_the_workers(client):
     zeros = md.simulate.zero_shares(10, 30, 10, intercept=-9).problem
     outcomes = []
@@ -74,6 +75,7 @@ def test_an_interrupted_study_resumes(tmp_path):
     assert list(md.study(partial(task, power=3), 3, **options)["power"]) == [0, 1, 8]
 
 
+@may_warn("binds")
 def test_a_checkpoint_serves_its_own_model_only(tmp_path):
     problem, options = simulated().problem, {"steps": 1, "starts": 3, "workers": 1, "checkpoint": tmp_path / "starts"}
     lines = []
@@ -110,6 +112,7 @@ def test_a_study_sees_the_data_that_its_function_was_given_or_reads(tmp_path):
     assert len((tmp_path / "study").read_text().splitlines()) == 5
 
 
+@may_warn("draws covers only")
 def test_a_parametric_bootstrap_tells_functions_apart_that_agree_at_the_estimate(tmp_path):
     fit = md.mpec(simulated().problem, steps=1)
     options, centre = {"draws": 5, "workers": 1, "checkpoint": tmp_path / "draws"}, fit.params["beta[x]"]

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 from clusters import loopback_cluster
 from industries import industry, simulate
-from support import ROOT, assert_exact_derivatives, simulated
+from support import ROOT, assert_exact_derivatives, may_warn, simulated
 
 import mpecdemand as md
 from mpecdemand.cli.main import main
@@ -19,7 +19,6 @@ from mpecdemand.modeling.split import markets
 from mpecdemand.problem.parts import even_cuts, part_of
 from mpecdemand.solving.optimiser import Optimiser
 
-pytestmark = pytest.mark.filterwarnings("ignore::mpecdemand.EstimationWarning")
 TEXTS = ["cov(age, x | inside)", "mean(1 / income | inside)", "cov(x, second(x) | inside * second(inside))"]
 
 
@@ -66,6 +65,7 @@ def assert_same(fit, local):
 
 
 @pytest.mark.parametrize("case", CASES)
+@may_warn("binds", "instruments are weak")
 def test_the_answer_is_the_local_one(case, client):
     make, options = CASES[case]
     problem, options = make().replace(), {"starts": 1} | options
@@ -111,6 +111,7 @@ def bytes_by_iteration(problem, client, monkeypatch):
     return np.median(np.diff(seen))
 
 
+@may_warn("binds", "slopes upward", "instruments are weak", "too coarse")
 def test_an_iteration_moves_no_more_for_more_rows(client, monkeypatch):
     few, many = (bytes_by_iteration(md.simulate.dube_fox_su(n, 25, 20).problem, client, monkeypatch) for n in (20, 400))
     assert 0 < many < 1.5 * few and many < 8 * 400 * 25 / 4

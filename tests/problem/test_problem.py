@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyblp
 import pytest
-from support import simulated
+from support import may_warn, simulated
 
 import mpecdemand as md
 
@@ -102,6 +102,7 @@ def test_formulas_agree_with_formulaic():
     assert ours.shape == expected.shape
 
 
+@may_warn("instruments are weak")
 def test_names_with_spaces_and_accents_work_in_formulas():
     renamed = build(
         lambda d: d.rename(columns={"x": "Größe", "w": "coût unitaire"}),
@@ -181,6 +182,7 @@ def test_differentiation_instruments_match_pyblp(version, interact):
         )
 
 
+@may_warn("add nothing")
 def test_polynomials_and_degenerate_generated_columns():
     with pytest.warns(md.EstimationWarning, match="dropped: .*nest_a \\*\\* 2.*others\\(x\\)"):
         problem = build(instruments="polynomial(w, nest_a, degree=2) + same_firm(x) + rivals(x) + others(x)")

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import openpyxl
 import pytest
-from support import fitted, simulated
+from support import fitted, may_warn, simulated
 
 import mpecdemand as md
 from mpecdemand.reports.plots import available_plots
@@ -48,6 +48,7 @@ def test_a_comparison_lines_up_different_parameters():
     assert re.search(r"method +logit +mpec", str(md.compare(fits)))
 
 
+@may_warn("clusters are too few")
 def test_the_summary_says_how_the_fit_was_made():
     text = fitted(se="cluster").summary()
     for part in (
@@ -76,6 +77,7 @@ def test_the_report_is_self_contained_and_draws_awkward_names(awkward, tmp_path)
         (lambda: md.frac(simulated("lognormal").problem), "tastes"),
     ],
 )
+@may_warn("instruments are weak", "several minima")
 def test_each_estimator_has_its_plots(make, kind, tmp_path):
     fit = make()
     assert kind in available_plots(fit) and md.plot(fit, kind)._repr_png_().startswith(b"\x89PNG")

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from support import may_warn
 
 import mpecdemand as md
 from mpecdemand.cli.main import main
@@ -56,7 +57,7 @@ def test_a_fixed_parameter_needs_no_instruments():
     assert "weak instruments" not in md.mpec(market(strength=0.01), bounds={"beta[prices]": [-2, -2]}).health
 
 
-@pytest.mark.filterwarnings("ignore::mpecdemand.EstimationWarning")
+@may_warn("instruments are weak")
 def test_fracs_count_of_upward_slopes_is_near_the_exact_one():
     fit = md.frac(md.simulate.dube_fox_su(50, 25, 500, variances=(0.1, 0.1, 0.1, 0.12)).problem)
     counted = int(fit.health.get("upward-sloping demand", "for 0 ").split("for ")[1].split()[0])
@@ -70,3 +71,9 @@ def test_the_command_prints_a_finding_once(tmp_path, capsys):
     assert main(["estimate", str(path), "--json", str(tmp_path / "fit.json")]) == 0
     assert "".join(capsys.readouterr()).count("instruments are weak") == 1
     assert "weak instruments" in json.loads((tmp_path / "fit.json").read_text())["health"]
+
+
+def test_a_warning_points_at_the_line_that_called_the_package():
+    with pytest.warns(md.EstimationWarning, match="clusters are too few") as caught:
+        md.mpec(md.simulate.vincent().problem.replace(random=None), se="cluster")
+    assert {warning.filename for warning in caught} == {__file__}

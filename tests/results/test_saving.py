@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, fitted, simulated
+from support import ROOT, fitted, may_warn, simulated
 
 import mpecdemand as md
 
@@ -36,6 +36,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("method", FITS)
+@may_warn("costs are negative", "binds", "draws covers only", "instruments are weak")
 def test_a_loaded_fit_is_whole(method, tmp_path):
     fit = FITS[method]()
     fit.save(tmp_path / "saved.fit")
@@ -56,6 +57,7 @@ def test_a_loaded_fit_is_whole(method, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["saved.fit"]
 
 
+@may_warn("costs are negative")
 def test_a_new_process_gives_the_same_counterfactual(tmp_path):
     fitted("nested").save(path := tmp_path / "saved.fit")
     code = "import sys, mpecdemand as md; print(md.load(sys.argv[1]).counterfactual({1: 0}).prices.sum())"
@@ -93,6 +95,7 @@ def test_the_version_1_file_still_opens():
     assert fit.shadow_prices == expected["shadow_prices"] and "minima" in fit.tables
 
 
+@may_warn("surplus is NaN")
 def test_the_version_2_file_still_opens():
     path = VERSION_1.with_name("version2.fit")
     fit, expected = md.load(path), json.loads(path.with_suffix(".json").read_text())
@@ -157,6 +160,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert path.read_text() == "old" and len(list(tmp_path.iterdir())) == 1
 
 
+@may_warn("instruments are weak")
 def test_a_fit_saved_again_keeps_its_draws(tmp_path):
     fit = md.mpec(md.simulate.vincent(8).problem)
     fit.save(path := tmp_path / "saved.fit")

@@ -4,12 +4,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
-from support import MODELS, simulated, spread
+from support import MODELS, may_warn, simulated, spread
 
 import mpecdemand as md
 from mpecdemand.modeling.formulations import reduced
 
-pytestmark = pytest.mark.filterwarnings("ignore::mpecdemand.EstimationWarning")
 FORMULATIONS = ["reduced", "full", "algebraic"]
 
 
@@ -80,6 +79,7 @@ def draw_edit(rng, free, number):
 
 @pytest.mark.parametrize("method", MODELS)
 @pytest.mark.parametrize("seed", range(9))
+@may_warn("deactivated or rewritten", "binds", "instruments are weak", "too coarse")
 def test_random_edits_give_the_answer_of_a_fresh_model_with_the_same_edits(method, seed):
     rng, options = np.random.default_rng([seed, len(method)]), {"formulation": FORMULATIONS[seed % 3]}
     free, edits = md.solve(MODELS[method]()), []
@@ -123,6 +123,7 @@ def test_random_edits_give_the_answer_of_a_fresh_model_with_the_same_edits(metho
     ],
     ids=list(MODELS),
 )
+@may_warn("binds", "draws covers only")
 def test_steps_searches_and_bootstraps_change_no_component(build, formulation):
     model = build(formulation=formulation, starts=2, workers=1)
     model.demand.mine = pyo.Constraint(expr=spread(model) ** 2 <= 0.04)
@@ -132,6 +133,7 @@ def test_steps_searches_and_bootstraps_change_no_component(build, formulation):
     assert_feasible(model)
 
 
+@may_warn("binds")
 def test_a_fallback_keeps_what_was_put_on_the_demand_block(monkeypatch):
     reference = simulated().problem
     expected = md.mpec(reference, bounds={"sigma[x]": [0, 0.5]})
@@ -145,6 +147,7 @@ def test_a_fallback_keeps_what_was_put_on_the_demand_block(monkeypatch):
     assert fit.shadow_prices["demand.cap"] == pytest.approx(expected.shadow_prices["sigma[x]"], rel=1e-4)
 
 
+@may_warn("instruments are weak", "too coarse")
 def test_deactivated_moments_stay_out_of_every_step_and_of_the_errors():
     problem = md.simulate.vincent(15, 5, 8).problem
     model, names = md.mpec_model(problem, formulation="algebraic"), problem.instruments.excluded
@@ -166,6 +169,7 @@ def test_a_rewritten_row_of_the_estimators_own_survives_the_iota_steps():
     assert fit.converged and len(fit.tables["iota_path"]) > 1 and model.slack[0].value == pytest.approx(0.3, abs=1e-6)
 
 
+@may_warn("deactivated or rewritten", "binds")
 def test_the_bounds_answer_is_that_of_the_model_as_it_stands():
     model = MODELS["bounds"]()
     whole = md.solve(model)
@@ -181,6 +185,7 @@ def test_the_bounds_answer_is_that_of_the_model_as_it_stands():
     assert md.solve(model).converged and model.slack[3].value == 0.5
 
 
+@may_warn("binds")
 def test_a_bound_that_cuts_off_the_last_answer_is_met():
     model = MODELS["bounds"]()
     cap = 0.5 * md.solve(model).params["sigma[x]"]
@@ -221,6 +226,7 @@ def test_a_quantity_that_is_switched_off_matters_only_while_it_is_used():
 
 @pytest.mark.parametrize("method", MODELS)
 @pytest.mark.parametrize("how", ["assigned", "by a rule"])
+@may_warn("binds", "instruments are weak")
 def test_a_model_works_the_same_as_a_block(method, how):
     alone, outer = MODELS[method](), pyo.ConcreteModel("firm")
     outer.part = MODELS[method]() if how == "assigned" else pyo.Block(rule=lambda _: MODELS[method]())

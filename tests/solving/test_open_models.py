@@ -2,12 +2,13 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
-from support import MODELS, TASTES, assert_exact_derivatives, cereal_fit, fitted, simulated, small, spread
+from support import MODELS, TASTES, assert_exact_derivatives, cereal_fit, fitted, may_warn, simulated, small, spread
 
 import mpecdemand as md
 from mpecdemand.modeling.formulations import algebraic
 
 
+@may_warn("instruments are weak")
 def test_the_reference_constraint_on_the_cereal_model():
     model = md.mpec_model(cereal_fit().problem, steps=1, signed_sigma=True)
     model.cap = pyo.Constraint(expr=model.sigma["prices"] ** 2 + pyo.exp(model.sigma["const"]) <= 8)
@@ -18,6 +19,7 @@ def test_the_reference_constraint_on_the_cereal_model():
 
 @pytest.mark.parametrize("method", MODELS)
 @pytest.mark.parametrize("relation", ["<=", ">=", "=="])
+@may_warn("binds", "instruments are weak", "too coarse")
 def test_shadow_prices_match_finite_differences(method, relation):
     model = MODELS[method]()
     md.solve(model)
@@ -34,6 +36,7 @@ def test_shadow_prices_match_finite_differences(method, relation):
 
 
 @pytest.mark.parametrize("method", MODELS)
+@may_warn("instruments are weak", "too coarse")
 def test_a_new_variable_and_a_replaced_objective_are_honoured(method):
     model = MODELS[method]()
     free = md.solve(model)
@@ -50,6 +53,7 @@ def test_a_new_variable_and_a_replaced_objective_are_honoured(method):
 
 
 @pytest.mark.parametrize("method", MODELS)
+@may_warn("instruments are weak")
 def test_a_penalty_added_in_place_is_kept_and_the_criterion_is_guarded(method):
     model = MODELS[method]()
     model.objective.expr += 1e4 / model.estimator.criterion_scale * (spread(model) - 0.25) ** 2
@@ -71,6 +75,7 @@ def test_fixing_a_variable_equals_equal_bounds(method):
     assert fit.flags[fit.params.index[-1]] == "fixed"
 
 
+@may_warn("binds")
 def test_solving_again_is_warm_and_undoing_a_change_restores_the_answer():
     model = md.mpec_model(simulated().problem, steps=1)
     first = md.solve(model)
@@ -99,6 +104,7 @@ def test_errors_under_an_equality_equal_those_of_the_reparametrised_model(formul
     assert fit.j_test.df == merged.j_test.df
 
 
+@may_warn("NOT CONVERGED")
 def test_an_infeasible_model_names_the_constraints_at_fault_and_recovers():
     model = md.mpec_model(simulated().problem, steps=1)
     model.innocent = pyo.Constraint(expr=model.sigma["prices"] <= 5)
@@ -120,6 +126,7 @@ def test_an_integer_variable_is_refused_by_name():
 
 @pytest.mark.parametrize("tastes", TASTES)
 @pytest.mark.parametrize("formulation", ["reduced", "algebraic"])
+@may_warn("costs are negative", "instruments are weak")
 def test_quantities_equal_the_fits_outputs_and_have_exact_derivatives(tastes, formulation):
     model = md.mpec_model(small(tastes).problem, steps=1, formulation=formulation)
     fit, quantities = md.solve(model), md.Quantities(model)
@@ -140,6 +147,7 @@ def test_quantities_equal_the_fits_outputs_and_have_exact_derivatives(tastes, fo
 
 
 @pytest.mark.parametrize("formulation", ["reduced", "algebraic"])
+@may_warn("slopes upward")
 def test_the_fraction_who_like_high_prices_is_a_normal_tail(formulation):
     model = md.mpec_model(small().problem, steps=1, formulation=formulation)
     model.rare = pyo.Constraint(expr=md.Quantities(model).positive_price_fraction() == 0.01)
@@ -150,6 +158,7 @@ def test_the_fraction_who_like_high_prices_is_a_normal_tail(formulation):
     assert_exact_derivatives(model)
 
 
+@may_warn("costs are negative")
 def test_margins_can_be_made_to_match_the_accounts():
     model = md.mpec_model(simulated("nested").problem)
     markups = md.Quantities(model).markups("m00")
@@ -159,6 +168,7 @@ def test_margins_can_be_made_to_match_the_accounts():
 
 
 @pytest.mark.parametrize("method", ["bounds", "lsmd"])
+@may_warn("minimum is a set", "slopes upward")
 def test_quantities_constrain_the_other_estimators_too(method):
     problem = {
         "bounds": md.simulate.zero_shares(8, 15, 6, intercept=-7),
@@ -170,6 +180,7 @@ def test_quantities_constrain_the_other_estimators_too(method):
     assert fit.converged and fit.own_elasticities().mean() == pytest.approx(target)
 
 
+@may_warn("binds", "instruments are weak")
 def test_all_cereal_elasticities_can_be_constrained():
     model = md.mpec_model(cereal_fit().problem, steps=1, signed_sigma=True, starts=1)
     own = md.Quantities(model).own_elasticities()
@@ -193,6 +204,7 @@ def test_for_a_linear_model_the_profile_and_the_distance_test_are_walds():
     assert md.distance_test(model, ["tie"]).df == 1 and model.beta["x"].fixed
 
 
+@may_warn("instruments are weak")
 def test_a_profile_interval_respects_the_bound_and_ends_on_the_ceiling():
     model = md.mpec_model(md.simulate.vincent(seed=6).problem)
     fit, interval = md.solve(model), md.profile_interval(model, "sigma[x1]")
@@ -204,6 +216,7 @@ def test_a_profile_interval_respects_the_bound_and_ends_on_the_ceiling():
 
 
 @pytest.mark.parametrize("method", MODELS)
+@may_warn("instruments are weak", "too coarse")
 def test_an_expressions_interval_ends_where_its_profile_rises(method):
     model = MODELS[method]()
     least = md.solve(model).objective
@@ -224,6 +237,7 @@ def test_the_bounds_criterion_gets_no_chi_squared_answers():
 
 
 @pytest.mark.parametrize("method", MODELS)
+@may_warn("binds")
 def test_another_solver_gives_the_same_results(method):
     fits = []
     for formulation, solver in (("algebraic", "pounce"), ("auto", None)):

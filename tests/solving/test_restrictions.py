@@ -5,13 +5,11 @@ import functools
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from support import MODELS, simulated, small, spread
+from support import MODELS, may_warn, simulated, small, spread
 
 import mpecdemand as md
 from mpecdemand.modeling.identity import identity
 from mpecdemand.modeling.open_model import OpenModel
-
-pytestmark = pytest.mark.filterwarnings("ignore::mpecdemand.EstimationWarning")
 
 
 def each_way(build, name, low, high):
@@ -27,6 +25,7 @@ def each_way(build, name, low, high):
 
 @pytest.mark.parametrize("method", MODELS)
 @pytest.mark.parametrize("low", [0, 0.25], ids=["cap", "equality"])
+@may_warn("binds", "instruments are weak")
 def test_a_limit_on_a_parameter_is_alike_however_it_is_made(method, low):
     name = MODELS[method]().estimator.problem.parameter_names[-1]
     models = each_way(MODELS[method], name, low, 0.25)
@@ -49,6 +48,7 @@ def test_a_limit_on_a_parameter_is_alike_however_it_is_made(method, low):
 @pytest.mark.parametrize(
     "pick", [lambda m: md.Quantities(m).mean_own_elasticity(), lambda m: m.moments[4]], ids=["quantity", "moment"]
 )
+@may_warn("binds")
 def test_a_limit_on_a_quantity_or_a_moment_is_alike_however_it_is_made(pick, formulation):
     models = [md.mpec_model(small().problem, steps=1, formulation=formulation, starts=1) for _ in range(5)]
     free, *variables = (pick(model) for model in models)
@@ -73,6 +73,7 @@ def test_a_limit_on_a_quantity_or_a_moment_is_alike_however_it_is_made(pick, for
 
 
 @pytest.mark.parametrize("way", ["option", "bound", "row", "two parameters", "variable", "quantity"])
+@may_warn("draws covers only")
 def test_parametric_draws_stay_inside_a_restriction_that_does_not_bind(way, tmp_path):
     problem = simulated().problem
     free = md.mpec(problem, steps=1)
@@ -102,6 +103,7 @@ def test_parametric_draws_stay_inside_a_restriction_that_does_not_bind(way, tmp_
     assert limited["upper"] == pytest.approx(cap, abs=unlimited["std_error"] * (0.1 if way == "quantity" else 1e-4))
 
 
+@may_warn("NOT CONVERGED")
 def test_a_bound_is_named_among_the_restrictions_in_conflict():
     model = md.mpec_model(simulated().problem, steps=1)
     model.sigma["x"].fix(0.5)
@@ -153,6 +155,7 @@ def test_every_edit_changes_a_models_identity():
     assert len(seen) == len(edits)
 
 
+@may_warn("draws covers only", "slopes upward", "too coarse")
 def test_the_lsmd_bootstrap_gives_quantities_each_replications_shares():
     problem = md.simulate.interactive_effects(8, 8, nodes=5, seed=2).problem.replace(price="x", endogenous=[])
     target = 0.9 * md.lsmd(problem).own_elasticities().mean()
@@ -166,6 +169,7 @@ def test_the_lsmd_bootstrap_gives_quantities_each_replications_shares():
     np.testing.assert_allclose(*draws, rtol=1e-4, equal_nan=False)
 
 
+@may_warn("binds", "instruments are weak")
 def test_solve_fills_import_suffixes_and_clears_stale_entries():
     model = MODELS["mpec"]()
     model.dual, model.ipopt_zU_out = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Suffix(direction=pyo.Suffix.IMPORT)

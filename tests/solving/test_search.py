@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from support import differences, simulated
+from support import differences, may_warn, simulated
 
 import mpecdemand as md
 from mpecdemand.common import progress
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.problem.coarse import coarse_count, coarse_markets
-
-pytestmark = pytest.mark.filterwarnings("ignore::mpecdemand.EstimationWarning")
 
 
 @cache
@@ -33,6 +31,7 @@ def on_a_grid(estimate, problem, name, values, **options):
     return min(estimate(problem, bounds={name: [v, v]}, **options).objective for v in values)
 
 
+@may_warn("instruments are weak", "too coarse", "several minima")
 def test_the_default_finds_what_a_grid_finds_and_one_start_misses():
     single, fit = md.mpec(trapped(), steps=1, starts=1), md.mpec(trapped(), steps=1)
     least = on_a_grid(md.mpec, trapped(), "sigma[air]", np.linspace(0, 9, 10), steps=1)
@@ -44,6 +43,7 @@ def test_the_default_finds_what_a_grid_finds_and_one_start_misses():
 
 
 @pytest.mark.parametrize("binds", [False, True])
+@may_warn("binds", "instruments are weak", "several minima")
 def test_a_restricted_model_is_searched_too(binds):
     model = md.mpec_model(trapped(), steps=1)
     model.cap = pyo.Constraint(expr=model.sigma["air"] ** 2 <= (25 if binds else 400))
@@ -51,6 +51,7 @@ def test_a_restricted_model_is_searched_too(binds):
     assert md.solve(model).objective == pytest.approx(expected.objective)
 
 
+@may_warn("slopes upward", "too coarse")
 def test_lsmd_and_bounds_are_searched():
     panel = md.Problem(
         md.datasets.car_panel(),
@@ -68,6 +69,7 @@ def test_lsmd_and_bounds_are_searched():
         assert fit.objective <= on_a_grid(estimate, problem, name, np.linspace(0, 2, 6), **options) * (1 + 1e-9)
 
 
+@may_warn("instruments are weak", "several minima")
 def test_the_search_is_the_same_for_any_workers_and_resumes(tmp_path):
     fits = [
         md.mpec(trapped(), steps=1, **where) for where in ({}, {"workers": 2}, *[{"checkpoint": tmp_path / "c"}] * 2)
@@ -77,6 +79,7 @@ def test_the_search_is_the_same_for_any_workers_and_resumes(tmp_path):
     assert len((tmp_path / "c").read_text().splitlines()) <= fits[0].statistics["starts"]
 
 
+@may_warn("instruments are weak")
 def test_sharp_data_get_a_short_search_that_changes_nothing():
     problem = md.simulate.dube_fox_su(draws=300).problem
     fit = md.mpec(problem)
@@ -115,6 +118,7 @@ def test_the_scouts_criterion_is_the_models_with_exact_derivatives(tastes):
 
 
 @pytest.mark.parametrize("starts", [1, "auto"])
+@may_warn("short of rank", "instruments are weak")
 def test_a_zero_on_the_cholesky_diagonal_is_left_by_flipping_its_column(starts):
     problem = md.Problem(
         md.datasets.cereal()[0],
@@ -156,12 +160,14 @@ def test_a_default_rule_is_refined_until_the_estimates_are_stable(formulation, t
     assert md.load(tmp_path / "fit").own_elasticities().mean() == pytest.approx(mean.value)
 
 
+@may_warn("short of rank")
 def test_a_parameter_on_a_plateau_is_not_converged():
     problem = lognormal_on_normal_data(rule="gauss_hermite", size=15)
     with pytest.warns(md.EstimationWarning, match=r"NOT CONVERGED: sigma\[prices\] has run off .* 15 simulated"):
         assert not md.mpec(problem, starts=1).converged
 
 
+@may_warn("too coarse")
 def test_the_users_rule_is_kept_and_its_error_is_measured():
     exact = simulated().problem.replace(agents=None, integration={"rule": "gauss_hermite", "size": 15})
     data = md.simulate.custom(

@@ -4,7 +4,7 @@ import pyblp
 import pyomo.environ as pyo
 import pytest
 from industries import GAMMA, MODELS, industry, simulate, tables
-from support import ROOT, assert_exact_derivatives
+from support import ROOT, assert_exact_derivatives, may_warn
 
 import mpecdemand as md
 from mpecdemand.cli.modelfile import ModelFile
@@ -115,7 +115,7 @@ def with_stakes(products):
     for _, market in products.groupby("market_ids"):
         firms = market["firm_ids"].to_numpy()
         matrix = (firms[:, None] == firms) + (firms[:, None] == 0) * (firms == 1) / 3
-        rows |= dict(zip(market.index, matrix, strict=True))
+        rows |= dict(zip(market.index, map(pd.Series, matrix), strict=True))
     return products.join(pd.DataFrame.from_dict(rows, orient="index").add_prefix("ownership"))
 
 
@@ -204,6 +204,7 @@ def test_the_supply_test_rejects_the_wrong_conduct_and_is_near_a_difference_of_t
     ],
     ids=str,
 )
+@may_warn("several minima")
 def test_every_weighting_recovers_the_truth(options):
     made = industry(form="log")
     fit = md.mpec(made.problem, **options)
@@ -294,6 +295,7 @@ def test_bad_input_is_named(changes, options, words):
         md.mpec(made.problem.replace(**changes), **options)
 
 
+@may_warn("no profit maximum")
 def test_the_automobile_model_needs_no_start_and_slopes_down_everywhere():
     fit = ModelFile.read(ROOT / "models" / "blp.toml").estimate(starts=1)
     assert fit.converged and fit.objective < 497 and (fit.own_elasticities() < -1).all() and (fit.costs() > 0).all()

@@ -7,7 +7,7 @@ import pandas as pd
 import pyblp
 import pytest
 from industries import GAMMA, SHIFTERS, tables
-from support import BASE, INSTRUMENTS, assert_exact_derivatives
+from support import BASE, INSTRUMENTS, assert_exact_derivatives, may_warn
 
 import mpecdemand as md
 
@@ -40,6 +40,7 @@ def numbered(simulation):
     return simulation.agents.join(wide.set_axis([f"{a}{b}" for a, b in wide], axis=1), on=["market_ids", "agent_ids"])
 
 
+@may_warn("surplus is NaN")
 def test_both_kinds_of_table_match_pyblp():
     problem, agents = made().problem.replace(supply=None, supply_instruments=None), numbered(made())
     fit, wide = md.mpec(problem, steps=1), md.mpec(problem.replace(agents=agents, pairs=None), steps=1)
@@ -81,6 +82,7 @@ def test_derivatives_are_exact(nested, formulation):
     assert_exact_derivatives(model, distance=1e-3)
 
 
+@may_warn("surplus is NaN")
 def test_changed_products_keep_their_own_values_and_entrants_need_theirs():
     simulation = made()
     fit, frame, pairs = md.mpec(simulation.problem, starts=1), simulation.products, simulation.arguments["pairs"]

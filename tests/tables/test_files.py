@@ -5,7 +5,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, simulated
+from support import ROOT, may_warn, simulated
 
 import mpecdemand as md
 
@@ -26,6 +26,7 @@ def assert_clean(problem):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("text", [CLEAN, SEMICOLONS, CLEAN.replace(",", "\t").replace("\n", "\r\n")])
+@may_warn("not UTF-8")
 def test_encodings_and_separators(encoding, text, tmp_path):
     (path := tmp_path / "table.csv").write_bytes(text.encode(encoding))
     assert_clean(problem_from(path))

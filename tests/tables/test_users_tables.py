@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from formulaic import model_matrix
-from support import BASE, unbalanced_tables
+from support import BASE, may_warn, unbalanced_tables
 
 import mpecdemand as md
 from mpecdemand.cli.main import main
@@ -54,6 +54,7 @@ def test_periods_that_cannot_be_ordered_say_so():
         time_ranks(pd.Index(["autumn", "spring"]), "t")
 
 
+@may_warn("instruments are weak")
 def test_the_bias_correction_follows_time():
     problem = md.simulate.interactive_effects(15, 12, nodes=7).problem
     named = problem.replace(
@@ -111,7 +112,7 @@ def test_other_formats_and_code_pages(tmp_path):
         lambda days: days.dt.to_period("D"),
         lambda days: days - days.min(),
         lambda days: days.astype(str).astype(pd.ArrowDtype(pa.dictionary(pa.int32(), pa.string()))),
-        lambda days: days.dt.dayofyear.map(decimal.Decimal).astype(pd.ArrowDtype(pa.decimal128(6, 1))),
+        lambda days: days.dt.day_of_year.map(decimal.Decimal).astype(pd.ArrowDtype(pa.decimal128(6, 1))),
     ],
 )
 def test_every_kind_of_column_is_read_and_survives_saving(change, tmp_path):

@@ -8,9 +8,9 @@ from mpecdemand.approximation.equation import Equation, stack
 from mpecdemand.common.errors import InputError, listing, require_flag, warn
 from mpecdemand.common.help import with_options
 from mpecdemand.common.options import recorded
-from mpecdemand.inference.inference import Inference, Weighting
+from mpecdemand.inference.inference import Inference
 from mpecdemand.inference.moments import Moments
-from mpecdemand.inference.weighting import GmmOptions, Rounds, describe_weights, efficient_weights
+from mpecdemand.inference.weighting import GmmOptions, Rounds, Weighting, describe_weights, efficient_weights
 from mpecdemand.problem.problem import Problem, require_problem
 from mpecdemand.regression.rank import basis_of, regress
 from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model

@@ -12,9 +12,9 @@ from mpecdemand.estimators.gmm.held_moments import with_held_moments
 from mpecdemand.estimators.gmm.optimal import lacks_root
 from mpecdemand.estimators.gmm.options import MpecOptions
 from mpecdemand.estimators.gmm.survey_blocks import SurveyMoments
-from mpecdemand.inference.inference import Inference, Weighting
+from mpecdemand.inference.inference import Inference
 from mpecdemand.inference.moments import Moments
-from mpecdemand.inference.weighting import describe_weights
+from mpecdemand.inference.weighting import Weighting, describe_weights
 from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.covariance import Sensitivity, whitener
 from mpecdemand.results.descriptions import (
@@ -47,7 +47,8 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
         # A moment that nothing defines takes whatever value suits the rest, which projects it out of the weights.
         root = np.eye(len(slopes)) if weights is None else weights
         weights = np.linalg.qr(root[:, dropped], mode="complete")[0][:, len(dropped) :].T @ root
-    weighed = Weighting(weights, options.weighting if step.weights is not None and step.efficient else None, step.count)
+    kind = options.weighting if step.weights is not None and step.efficient else None
+    weighed = Weighting(weights, kind, step.count, options.first_kind(problem) == "2sls" and not step.optimal_round)
     inference = Inference.of(problem, options, *with_held_moments(report, moments, slopes, weighed))
     weighting, instruments = describe_weights(problem, options, step.count), describe_instruments(problem)
     if step.weights is not None and not step.efficient and options.first_weights != "2sls":

@@ -26,7 +26,7 @@ def gmm_steps(model: OpenModel[Any]) -> Steps:
     if gmm.continuous is not None:
         gmm.continuous.use([])
     gmm.weights.use(None)
-    kind = options.first_weights or ("start" if problem.spec.surveys else "2sls")
+    kind = options.first_kind(problem)
     first = _weights_at_start(model, kind) if kind == "start" or problem.spec.surveys else None
     gmm.weights.use(first)
     yield GmmStep(new_criterion=True, weights=first, efficient=False)

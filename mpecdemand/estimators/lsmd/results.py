@@ -13,8 +13,9 @@ from mpecdemand.common.errors import listing
 from mpecdemand.estimators.lsmd.asymptotics import moment_biases
 from mpecdemand.estimators.lsmd.factors import factor_tables
 from mpecdemand.estimators.lsmd.resampling import Replication
-from mpecdemand.inference.inference import Inference, Weighting
+from mpecdemand.inference.inference import Inference
 from mpecdemand.inference.moments import Moments
+from mpecdemand.inference.weighting import Weighting
 from mpecdemand.results.descriptions import describe_errors, describe_instruments
 from mpecdemand.results.results import Results, RowValues
 from mpecdemand.solving.estimator import Step
