@@ -1,6 +1,7 @@
 """Model files: TOML with the tables [problem], [estimate] and, optionally, [constraints]."""
 
 import inspect
+import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,22 @@ TABLES = ("problem", "estimate", "constraints")
 MODELS = ("mpec", "bounds", "lsmd")
 # A model file may come from someone else, so it cannot name files to write, libraries to load or hosts to reach.
 COMMAND_LINE_ONLY = {"client": "--scheduler", "checkpoint": "--checkpoint", "split_markets": "--split-markets"}
+SLIPS = {
+    "\\": "Write Windows paths with forward slashes.",
+    "\u00a0\u202f": "That line has a no-break space, as in text pasted from a web page. Type an ordinary one.",
+    "\u201c\u201d\u2018\u2019": "That line has curly quotes. Type straight ones.",
+}
+
+
+def _parse(text: str, name: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        hints = (hint for marks, hint in SLIPS.items() if set(marks) & set(line))
+        hint = next(hints, f"Correct the line {line!r}." if place else "Close the last quote or bracket.")
+        raise InputError(f"{name} is not valid TOML: {error}. {hint}") from None
 
 
 @dataclass(frozen=True)
@@ -31,11 +48,9 @@ class ModelFile:
         if not file.is_file():
             raise InputError(f"There is no model file {path}. `mpecdemand example cereal` writes one to start from.")
         try:
-            content = tomllib.loads(decode(file.read_bytes(), file.name))
-        except (tomllib.TOMLDecodeError, OSError) as error:
-            raise InputError(
-                f"{file.name} is not valid TOML: {error}. Write Windows paths with forward slashes."
-            ) from None
+            content = _parse(decode(file.read_bytes(), file.name), file.name)
+        except OSError as error:
+            raise InputError(f"{file.name} could not be read: {error.strerror}.") from None
         arguments = list(inspect.signature(Problem).parameters)
         for name, table in content.items():
             if name not in TABLES or not isinstance(table, dict):

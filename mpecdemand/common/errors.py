@@ -83,6 +83,15 @@ def require_count(option: str, value: object, least: int = 1) -> None:
         raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
 
 
+def require_count_or(option: str, value: object, *words: str) -> None:
+    if not isinstance(value, str):
+        require_count(option, value)
+    elif value not in words:
+        raise InputError(
+            f"{option} cannot be {value!r}. Give a whole number, without quotes, or {listing(map(repr, words))}."
+        )
+
+
 def require_flag(option: str, value: object) -> None:
     if value not in (True, False):
         raise InputError(f"{option} must be true or false, not {value!r}.")

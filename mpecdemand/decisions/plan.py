@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pyomo.core import value
 
-from mpecdemand.common.errors import InputError, require_choice, require_count, warn
+from mpecdemand.common.errors import InputError, require_count_or, warn
 from mpecdemand.decisions.assortment import Assortment
 from mpecdemand.decisions.decision import Decision, Settings, Solved, decision_of
 from mpecdemand.kernel.threads import block_threads
@@ -97,7 +97,7 @@ def decide(
         For pricing, the solver's options by their own names.
     """
     decision = decision_of(model)
-    require_choice("starts", starts, ["auto"]) if isinstance(starts, str) else require_count("starts", starts)
+    require_count_or("starts", starts, "auto")
     for name, given in (("gap", gap), ("time_limit", 1.0 if time_limit is None else time_limit)):
         if not isinstance(given, int | float) or not given >= 0:
             raise InputError(f"{name} must be a number of zero or more, not {given!r}.")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.common.errors import InputError, listing, require_choice, require_count, require_flag
+from mpecdemand.common.errors import InputError, require_choice, require_count_or, require_flag
 from mpecdemand.common.options import Checked
 from mpecdemand.inference.moments import Moments, SurveyPart
 from mpecdemand.problem.problem import Problem
@@ -69,18 +69,8 @@ class GmmOptions(ErrorOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_rounds("steps", self.steps, "continuous")
+        require_count_or("steps", self.steps, "iterate", "continuous")
         require_choice("weighting", self.weighting, KINDS)
-
-
-def require_rounds(option: str, rounds: object, *others: str) -> None:
-    if isinstance(rounds, str):
-        if rounds not in (words := ["iterate", *others]):
-            raise InputError(
-                f"{option} cannot be {rounds!r}. Give a whole number, without quotes, or {listing(map(repr, words))}."
-            )
-    else:
-        require_count(option, rounds)
 
 
 @dataclass(frozen=True)

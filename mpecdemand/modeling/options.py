@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from mpecdemand.common.errors import InputError, require_choice, require_count, require_flag
+from mpecdemand.common.errors import InputError, require_choice, require_count, require_count_or, require_flag
 from mpecdemand.kernel.inversion import METHODS
 from mpecdemand.parallel.tasks import Workers
 
@@ -61,10 +61,7 @@ class ModelOptions(Workers):
                 raise InputError(f"{name} must map names to values (a table in a model file), not {given!r}.")
             object.__setattr__(self, name, {} if given is None else dict(given.items()))
         require_flag("signed_sigma", self.signed_sigma)
-        if isinstance(self.starts, str):
-            require_choice("starts", self.starts, ["auto"])
-        else:
-            require_count("starts", self.starts)
+        require_count_or("starts", self.starts, "auto")
         require_count("seed", self.seed, 0)
         require_choice("formulation", self.formulation, FORMULATIONS)
         require_choice("inversion", self.inversion, METHODS)

@@ -26,13 +26,17 @@ def decode(raw: bytes, name: str, given: str | None = None) -> str:
         except (LookupError, UnicodeError) as error:
             raise InputError(f"{name} cannot be read with encoding={given!r} ({error}). Name its code page.") from None
     encoding = next((codec for mark, codec in MARKS.items() if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:200]:
+    if encoding == "utf-8-sig" and raw[:200].count(0) > len(raw[:200]) / 8:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         text = _decode_western(raw, name, encoding)
-    return (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).rstrip("\x1a\0")
+    text = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).rstrip("\x1a\0")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{name}, line {line} has a NUL character, so it is damaged or is not text. Save it again.")
+    return text
 
 
 def _decode_western(raw: bytes, name: str, encoding: str) -> str:

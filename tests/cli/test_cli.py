@@ -173,3 +173,18 @@ def test_the_command_loads_scipys_statistics_only_when_it_needs_them(tmp_path):
             [sys.executable, "-c", code, "estimate", tmp_path / "m.toml"], capture_output=True, text=True
         )
         assert run.stdout.splitlines()[-1] == f"0 {loaded}", run.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ('linear =\u00a0"1"', "no-break space"),
+        ("linear = \u201c1\u201d", "curly quotes"),
+        ('products = "C:\\Users\\p.csv"', "forward slashes"),
+        ("```", "Correct the line '```'"),
+    ],
+)
+def test_a_slip_in_a_model_file_is_named(run, line, advice):
+    Path("slip.toml").write_text(f"[problem]\n{line}\n", encoding="utf-8")
+    status, _, errors = run("estimate", "slip.toml")
+    assert status == 2 and advice in errors

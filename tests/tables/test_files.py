@@ -94,3 +94,9 @@ def test_markets_that_differ_only_in_leading_zeros_are_not_guessed():
     products = pd.DataFrame({"market_ids": ["07", "007"], "shares": 0.1, "x": [1, 2]})
     with pytest.raises(md.InputError, match="no rows for market 007, 07.*typed differently"):
         md.Problem(products, pd.DataFrame({"market_ids": [7], "nodes0": 1.0}), linear="1", random="0 + x")
+
+
+def test_a_stray_nul_is_named_and_not_taken_for_utf16(tmp_path):
+    (path := tmp_path / "p.csv").write_bytes(b"market_ids,shares,prices\n1,0.2,3\n2,0.\x001,4\n")
+    with pytest.raises(md.InputError, match="line 3 has a NUL"):
+        md.Problem(path, linear="1 + prices")

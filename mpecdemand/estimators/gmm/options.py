@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpecdemand.common.errors import InputError, require_choice, require_flag
-from mpecdemand.inference.weighting import GmmOptions, require_rounds
+from mpecdemand.common.errors import InputError, require_choice, require_count_or, require_flag
+from mpecdemand.inference.weighting import GmmOptions
 from mpecdemand.modeling.options import ModelOptions
 from mpecdemand.parallel.tasks import Workers
 from mpecdemand.problem.problem import Problem
@@ -51,7 +51,7 @@ class MpecOptions(GmmOptions, ModelOptions):
                 "with another formulation than 'algebraic'."
             )
         if self.optimal_rounds is not None:
-            require_rounds("optimal_rounds", self.optimal_rounds)
+            require_count_or("optimal_rounds", self.optimal_rounds, "iterate")
             if not self.optimal_instruments:
                 raise InputError("optimal_rounds counts rounds of optimal instruments. Set optimal_instruments too.")
 
