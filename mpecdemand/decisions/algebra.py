@@ -12,7 +12,7 @@ from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.limits import require_memory
-from mpecdemand.decisions.setting import World
+from mpecdemand.decisions.setting import MarketDraw
 from mpecdemand.formulas import arithmetic
 from mpecdemand.formulas.terms import Column
 from mpecdemand.modeling.expressions import exponentials, objects
@@ -27,9 +27,9 @@ BYTES_PER_CELL = 6000
 class MarketAlgebra:
     """Each variable of `block.terms` has a row that defines it from the prices and from earlier ones."""
 
-    def __init__(self, block: Any, world: World, prices: np.ndarray, moving: Mask) -> None:
-        self.block, self.world, self.prices, self.moving, demand = block, world, prices, moving, world.demand
-        (choices,) = demand.map(lambda choices: choices)
+    def __init__(self, block: Any, drawn: MarketDraw, prices: np.ndarray, moving: Mask) -> None:
+        self.block, self.drawn, self.prices, self.moving, demand = block, drawn, prices, moving, drawn.demand
+        choices = demand.choices()
         self._places, self.weights = np.argsort(choices.block.rows[0]), choices.block.weights[0, 0]
         require_memory(
             BYTES_PER_CELL * choices.block.cells, "The algebraic form", "Use fewer consumers, or rivals='fixed'."
@@ -63,7 +63,7 @@ class MarketAlgebra:
 
     def _price_terms(self, choices: Any) -> list[tuple[Column, Array, Array]]:
         """Each term that uses the price, its observed values, and its coefficient by product and consumer."""
-        demand, effect, problem = self.world.demand, self.world.demand.price_effect, self.world.demand.problem
+        demand, effect, problem = self.drawn.demand, self.drawn.demand.price_effect, self.drawn.demand.problem
         ones, terms = np.ones(choices.probabilities.shape[1:]), []
         for q, p in enumerate(effect.linear_places):
             terms.append((problem.linear_columns[p], effect.linear[0, :, q], demand.beta[p] * ones))
@@ -115,16 +115,16 @@ class MarketAlgebra:
         ]
 
     def surplus(self) -> Any:
-        demand = self.world.demand
-        (choices,) = demand.map(lambda choices: choices)
+        demand = self.drawn.demand
+        choices = demand.choices()
         money = -demand.marginal(choices, demand.price_effect)[0, 0]
         money = money * (1 if demand.price_effect.deflators is None else demand.prices[choices.block.rows[0, 0]])
         return pyo.quicksum(w * v for w, v in zip((self.weights / money).tolist(), self.inclusive, strict=True))
 
     def conditions(self, margins: np.ndarray, shares: np.ndarray, setting: Mask) -> list[Any]:
         """The marginal profit of each price that is `setting`, for each unit sold."""
-        demand, rows = self.world.demand, np.flatnonzero(setting)
-        deflated, owned = demand.price_effect.deflators is not None, self.world.ownership.matrix(demand.blocks[0])[0]
+        demand, rows = self.drawn.demand, np.flatnonzero(setting)
+        deflated, owned = demand.price_effect.deflators is not None, self.drawn.ownership.matrix(demand.blocks[0])[0]
         owned, on_shares = owned[np.ix_(self._places, self._places)], margins / self.prices if deflated else margins
         kept = on_shares[:, None] / self.inner_scale + np.zeros(self.marginal.shape)
         for codes, within, strength in self.tiers:

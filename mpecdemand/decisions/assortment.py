@@ -7,7 +7,7 @@ from pyomo.core import Binary, Expression, Var, quicksum
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
-from mpecdemand.decisions.decision import Decision, Settings, Solved
+from mpecdemand.decisions.decision import DecideOptions, Decision, Solved
 from mpecdemand.decisions.highs import solve_assortment
 from mpecdemand.decisions.linear_shares import LogitShares, SubsetShares, shares_offering
 from mpecdemand.decisions.setting import Setting, described
@@ -25,16 +25,16 @@ class Assortment(Decision):
         model.offered = self.offered = Var(model.products, domain=Binary, initialize=1)
         shares: dict[Any, list[Any]] = {key: [] for key in setting.own_keys}
         sales, profits, revenues = {key: list[Any]() for key in shares}, [], []
-        for block, world in zip(self.demand.values(), setting.worlds, strict=True):
-            own, demand = setting.own[world.rows], world.demand
+        for block, drawn in zip(self.demand.values(), setting.market_draws, strict=True):
+            own, demand = setting.own[drawn.rows], drawn.demand
             keys, kind = (
-                setting.products.index[world.rows[own]].tolist(),
+                setting.products.index[drawn.rows[own]].tolist(),
                 LogitShares if demand.problem.nests is None else SubsetShares,
             )
-            self.forms.append(form := kind(block, world, own, objects(model.offered[key] for key in keys)))
+            self.forms.append(form := kind(block, drawn, own, objects(model.offered[key] for key in keys)))
             units = (demand.quantities / demand.shares)[own] / setting.n_draws
             for key, share, unit, price, cost in zip(
-                keys, form.shares, units.tolist(), demand.prices[own].tolist(), world.costs[own].tolist(), strict=True
+                keys, form.shares, units.tolist(), demand.prices[own].tolist(), drawn.costs[own].tolist(), strict=True
             ):
                 shares[key].append(share / setting.n_draws)
                 sales[key].append(unit * share)
@@ -58,19 +58,19 @@ class Assortment(Decision):
     def outcomes(self) -> list[tuple[Array, Array, Array]]:
         offered, found = np.ones(len(self.setting.own), dtype=bool), []
         offered[self.setting.own] = values_of(self.choices) > 0.5
-        for world in self.setting.worlds:
-            demand, shares = world.demand, shares_offering(world, offered[None, world.rows])[0]
+        for drawn in self.setting.market_draws:
+            demand, shares = drawn.demand, shares_offering(drawn, offered[None, drawn.rows])[0]
             found.append(
-                (demand.prices, shares, (demand.prices - world.costs) * shares * demand.quantities / demand.shares)
+                (demand.prices, shares, (demand.prices - drawn.costs) * shares * demand.quantities / demand.shares)
             )
         return found
 
-    def solve(self, root: Any, settings: Settings) -> Solved:
-        if settings.solver is not None or settings.ipopt:
+    def solve(self, root: Any, options: DecideOptions) -> Solved:
+        if options.solver is not None or options.ipopt:
             raise InputError(
                 "decide solves an assortment with HiGHS. For another solver, call it on the model yourself."
             )
-        return solve_assortment(self, root, settings)
+        return solve_assortment(self, root, options)
 
 
 @described

@@ -22,7 +22,7 @@ TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Settings:
+class DecideOptions:
     starts: int | str
     seed: int
     gap: float
@@ -54,7 +54,7 @@ class Decision(ABC):
             Suffix(direction=Suffix.LOCAL),
             Set(initialize=setting.own_keys, dimen=None),
         )
-        model.demand = self.demand = Block(range(len(setting.worlds)))
+        model.demand = self.demand = Block(range(len(setting.market_draws)))
         model.decision = self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -71,12 +71,12 @@ class Decision(ABC):
         self.declared.record(model)
 
     @abstractmethod
-    def solve(self, root: Any, settings: Settings) -> Solved:
+    def solve(self, root: Any, options: DecideOptions) -> Solved:
         """Leave the answer in the model."""
 
     @abstractmethod
     def outcomes(self) -> list[tuple[Array, Array, Array]]:
-        """Each world's prices, shares and profits, computed afresh from the decisions that the model holds."""
+        """Each drawn market's prices, shares and profits, computed afresh from the decisions that the model holds."""
 
     @property
     @abstractmethod

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.common.errors import InputError, NumericalError
-from mpecdemand.decisions.setting import World
+from mpecdemand.decisions.setting import MarketDraw
 from mpecdemand.economics import welfare
 from mpecdemand.kernel.factorisation import diagonal
 from mpecdemand.modeling.greybox import DenseBox
@@ -15,12 +15,12 @@ from mpecdemand.modeling.greybox import DenseBox
 class Response:
     """Demand at some prices. Arrays are in the order of the market's rows."""
 
-    def __init__(self, world: World, prices: Array) -> None:
+    def __init__(self, drawn: MarketDraw, prices: Array) -> None:
         try:
-            self.demand = world.demand.with_prices(prices)
+            self.demand = drawn.demand.with_prices(prices)
         except InputError as error:
             raise NumericalError(str(error)) from None
-        (self.choices,) = self.demand.map(lambda choices: choices)
+        self.choices = self.demand.choices()
         self._order = np.argsort(self.choices.block.rows[0])
         self.shares = self.choices.shares[0, self._order]
         self.per_share = np.ones(len(prices)) if self.demand.price_effect.deflators is None else 1 / prices
@@ -41,7 +41,7 @@ class Response:
         """The Hessian of weights'shares + on_surplus * surplus, in the prices that are `moving`."""
         choices, effect, own = self.choices, self.demand.price_effect, weights[self.choices.block.rows]
         hessian = choices.delta_hessian(own, self._marginal, self._order[None, moving])[0][:, self._order[moving]]
-        if effect.linear[2].any() or effect.random[2].any():
+        if effect.is_curved:
             bends = (choices.utility_gradient(own)[0] * self.demand.marginal(choices, effect, 2)).sum(axis=2)
             diagonal(hessian[None])[:] += bends[0, self._order[moving]]
         if on_surplus:  # Its gradient is minus the quantities.
@@ -53,9 +53,9 @@ class Response:
 class ShareBox(DenseBox):
     """The inputs are the prices that are `moving`. The outputs are every share, and then any surplus."""
 
-    def __init__(self, world: World, moving: Mask, with_surplus: bool) -> None:
+    def __init__(self, drawn: MarketDraw, moving: Mask, with_surplus: bool) -> None:
         super().__init__(0, int(moving.sum()), len(moving) + with_surplus)
-        self.world, self.moving, self.with_surplus = world, moving, with_surplus
+        self.drawn, self.moving, self.with_surplus = drawn, moving, with_surplus
         self._last: Response | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -63,10 +63,10 @@ class ShareBox(DenseBox):
 
     @property
     def _here(self) -> Response:
-        prices = self.world.demand.prices.copy()
+        prices = self.drawn.demand.prices.copy()
         prices[self.moving] = self.theta
         if self._last is None or not np.array_equal(self._last.demand.prices, prices):
-            self._last = Response(self.world, prices)
+            self._last = Response(self.drawn, prices)
         return self._last
 
     def evaluate_outputs(self) -> Array:

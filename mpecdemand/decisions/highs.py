@@ -9,7 +9,7 @@ from pyomo.core import Block, ConstraintList, Objective, value
 from pyomo.repn import generate_standard_repn
 
 from mpecdemand.common.errors import InputError, listing
-from mpecdemand.decisions.decision import Settings, Solved
+from mpecdemand.decisions.decision import DecideOptions, Solved
 from mpecdemand.decisions.linear_shares import Knapsack, LogitShares
 from mpecdemand.modeling.restrictions import name_in
 from mpecdemand.modeling.variables import set_values, values_of
@@ -19,7 +19,7 @@ OPTIONS = {"mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-8, "small_matri
 SLACK = 1e-7  # Of the objective: what HiGHS's own tolerances may cost.
 
 
-def solve_assortment(assortment: Any, root: Any, settings: Settings) -> Solved:
+def solve_assortment(assortment: Any, root: Any, options: DecideOptions) -> Solved:
     objective, given = active_objective(root), values_of(assortment.choices)
     rows = {id(row): generate_standard_repn(row.body, quadratic=False) for row in assortment.users_rows(root)}
     curved = [name_in(row, root) for row in assortment.users_rows(root) if not rows[id(row)].is_linear()]
@@ -29,13 +29,13 @@ def solve_assortment(assortment: Any, root: Any, settings: Settings) -> Solved:
     scale = max(assortment.setting.scale, abs(value(objective, exception=False) or 0.0))
     _start_greedily(assortment, knapsacks)
     with _tightened(assortment, root, knapsacks, objective, scale):
-        result = _run(root, settings)
+        result = _run(root, options)
     if result.best_feasible_objective is None:
         status = result.termination_condition.name
         solved = Solved("not converged", notes=[f"HiGHS found no assortment ({status}). Allow it more time."])
         if status in ("infeasible", "infeasibleOrUnbounded"):
             with _tightened(assortment, root, None, objective, np.inf):
-                conflict = assortment.conflict(root, lambda: _run(root, settings).best_feasible_objective is not None)
+                conflict = assortment.conflict(root, lambda: _run(root, options).best_feasible_objective is not None)
             solved = Solved("infeasible", notes=[conflict])
         set_values(assortment.choices, given)
         assortment.refresh()
@@ -52,7 +52,7 @@ def solve_assortment(assortment: Any, root: Any, settings: Settings) -> Solved:
     details = {"Proven gap": f"{gap:.2%}" if gap >= 5e-5 else "none", "Solver": "HiGHS"}
     if broken := assortment.violated(root):
         return Solved("not converged", details, [f"HiGHS's answer breaks {listing(broken)}. Rescale it."], gap=gap)
-    if gap <= settings.gap + SLACK:
+    if gap <= options.gap + SLACK:
         return Solved("optimal", details, gap=gap if gap > SLACK else 0.0)
     note = f"This is the best assortment found, and another may be up to {gap:.2%} better. Raise time_limit or gap."
     return Solved(
@@ -63,12 +63,12 @@ def solve_assortment(assortment: Any, root: Any, settings: Settings) -> Solved:
     )
 
 
-def _run(root: Any, settings: Settings) -> Any:
+def _run(root: Any, options: DecideOptions) -> Any:
     from pyomo.contrib.appsi.solvers import Highs
 
     solver = Highs()
-    solver.config.load_solution, solver.config.warmstart, solver.config.mip_gap = False, True, settings.gap
-    solver.config.time_limit, solver.highs_options = settings.time_limit, dict(OPTIONS)
+    solver.config.load_solution, solver.config.warmstart, solver.config.mip_gap = False, True, options.gap
+    solver.config.time_limit, solver.highs_options = options.time_limit, dict(OPTIONS)
     return solver.solve(root)
 
 
@@ -92,11 +92,11 @@ def _knapsacks(rows: list[Any], linear: dict[int, Any], offered: np.ndarray) -> 
 def _start_greedily(assortment: Any, knapsacks: list[list[Knapsack]]) -> None:
     """Add, drop or swap one product at a time while profit rises. HiGHS starts there if it is feasible."""
     setting = assortment.setting
-    for world, form, limits in zip(setting.worlds, assortment.forms, knapsacks, strict=True):
-        if world.draw or not isinstance(form, LogitShares):
+    for drawn, form, limits in zip(setting.market_draws, assortment.forms, knapsacks, strict=True):
+        if drawn.draw or not isinstance(form, LogitShares):
             continue
-        demand, count = world.demand, len(form.offered)
-        margins = ((demand.prices - world.costs) * demand.quantities / demand.shares)[setting.own[world.rows]]
+        demand, count = drawn.demand, len(form.offered)
+        margins = ((demand.prices - drawn.costs) * demand.quantities / demand.shares)[setting.own[drawn.rows]]
         chosen, steps = np.zeros(count), np.eye(count + 1, count)
         for _ in range(4 * count):
             offers = (

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.limits import require_memory
-from mpecdemand.decisions.setting import World
+from mpecdemand.decisions.setting import MarketDraw
 from mpecdemand.kernel.choices import NEVER_CHOSEN
 from mpecdemand.modeling.expressions import linear_sum, objects
 from mpecdemand.modeling.variables import set_values, values_of
@@ -28,9 +28,9 @@ class Knapsack:
     room: float
 
 
-def shares_offering(world: World, offers: np.ndarray) -> Array:
+def shares_offering(drawn: MarketDraw, offers: np.ndarray) -> Array:
     """The market's shares under each row of `offers`."""
-    (choices,) = world.demand.map(lambda choices: choices)
+    choices = drawn.demand.choices()
     rows = choices.block.rows[0]
     with np.errstate(all="ignore"):
         return np.array(
@@ -44,8 +44,8 @@ class LogitShares:
     `elsewhere` is the chance of buying none of the firm's products, and `product` stands for offered * elsewhere.
     """
 
-    def __init__(self, block: Any, world: World, own: Mask, offered: np.ndarray) -> None:
-        (choices,) = world.demand.map(lambda choices: choices)
+    def __init__(self, block: Any, drawn: MarketDraw, own: Mask, offered: np.ndarray) -> None:
+        choices = drawn.demand.choices()
         utilities, self.weights = choices.utilities()[0], choices.block.weights[0, 0]
         require_memory(BYTES_PER_CELL * own.sum() * len(self.weights), "The assortment model", "Use fewer consumers.")
         self.odds = np.exp(
@@ -118,7 +118,7 @@ class LogitShares:
 class SubsetShares:
     """For any demand: `subset` marks the one set of products on offer, among all that there are."""
 
-    def __init__(self, block: Any, world: World, own: Mask, offered: np.ndarray) -> None:
+    def __init__(self, block: Any, drawn: MarketDraw, own: Mask, offered: np.ndarray) -> None:
         if len(offered) > MOST_NESTED_PRODUCTS:
             raise InputError(
                 f"With nests, shares have no linear form, so every assortment is listed. That is done for up to "
@@ -133,7 +133,7 @@ class SubsetShares:
         block.adding_up.add(linear_sum(np.ones(len(offers)), self._marks) == 1)
         for variable, holding in zip(offered, self._subsets.T, strict=True):
             block.adding_up.add(linear_sum(holding, self._marks) == variable)
-        self.shares = [linear_sum(row, self._marks) for row in shares_offering(world, offers)[:, own].T]
+        self.shares = [linear_sum(row, self._marks) for row in shares_offering(drawn, offers)[:, own].T]
 
     def tighten(self, rows: Any, knapsacks: list[Knapsack]) -> list[Any]:
         for knapsack in knapsacks:

@@ -10,7 +10,7 @@ from pyomo.core import value
 
 from mpecdemand.common.errors import InputError, require_count_or, warn
 from mpecdemand.decisions.assortment import Assortment
-from mpecdemand.decisions.decision import Decision, Settings, Solved, decision_of
+from mpecdemand.decisions.decision import DecideOptions, Decision, Solved, decision_of
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.variables import values_of
 from mpecdemand.results.formats import Grid, number
@@ -103,7 +103,9 @@ def decide(
             raise InputError(f"{name} must be a number of zero or more, not {given!r}.")
     with block_threads():
         plan = _plan(
-            decision, model, decision.solve(model, Settings(starts, seed, gap, time_limit, solver, dict(ipopt or {})))
+            decision,
+            model,
+            decision.solve(model, DecideOptions(starts, seed, gap, time_limit, solver, dict(ipopt or {}))),
         )
     for note in plan.notes:
         warn(note)
@@ -113,12 +115,12 @@ def decide(
 def _plan(decision: Decision, root: Any, solved: Solved) -> Plan:
     setting, sound = decision.setting, 1.0 if solved.status == "optimal" or np.isfinite(solved.gap) else np.nan
     sums, draws = np.zeros((5, len(setting.own))), np.zeros(setting.n_draws)
-    for world, (prices, shares, profits) in zip(setting.worlds, decision.outcomes(), strict=True):
-        before = (world.demand.prices - world.costs) * world.demand.quantities
-        sums[:, world.rows] += (
-            np.array([world.costs, before, sound * prices, sound * shares, sound * profits]) / setting.n_draws
+    for drawn, (prices, shares, profits) in zip(setting.market_draws, decision.outcomes(), strict=True):
+        before = (drawn.demand.prices - drawn.costs) * drawn.demand.quantities
+        sums[:, drawn.rows] += (
+            np.array([drawn.costs, before, sound * prices, sound * shares, sound * profits]) / setting.n_draws
         )
-        draws[world.draw] += sound * profits @ setting.own[world.rows]
+        draws[drawn.draw] += sound * profits @ setting.own[drawn.rows]
     base = setting.products
     columns = {"firm": base["firm"], "cost": sums[0], "price_before": base["price"], "price": sums[2]}
     columns |= {"share_before": base["share"], "share": sums[3], "profit_before": sums[1], "profit": sums[4]}

@@ -9,7 +9,7 @@ from pyomo.core import value
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError
-from mpecdemand.decisions.decision import Settings, Solved
+from mpecdemand.decisions.decision import DecideOptions, Solved
 from mpecdemand.modeling.restrictions import name_in
 from mpecdemand.modeling.variables import limits_of, set_values, values_of
 from mpecdemand.solver.external import run_other_solver
@@ -29,15 +29,15 @@ UNBOUNDED = (
 
 
 class PriceSearch:
-    def __init__(self, pricing: Any, root: Any, settings: Settings) -> None:
-        self.pricing, self.root, self.settings = pricing, root, settings
+    def __init__(self, pricing: Any, root: Any, options: DecideOptions) -> None:
+        self.pricing, self.root, self.options = pricing, root, options
         self.objective, setting = active_objective(root), pricing.setting
         self.variables = [*pricing.choices, *pricing.tax.values(), *pricing.declared.users_variables(root)]
         self.given, self.observed = values_of(self.variables), setting.products["price"].to_numpy()[setting.own]
         self._feasible, self._peaks = False, list[Array]()
         costs = np.zeros(len(setting.own))
-        for world in setting.worlds:
-            costs[world.rows] += world.costs / setting.n_draws
+        for drawn in setting.market_draws:
+            costs[drawn.rows] += drawn.costs / setting.n_draws
         self.margins = np.maximum(self.observed - costs[setting.own], 0.1 * pricing.unit)
         self.costs, self.scale = self.observed - self.margins, setting.scale
         with suppress(ValueError, ArithmeticError, TypeError):  # The user's objective may be in other units.
@@ -45,7 +45,7 @@ class PriceSearch:
 
     def run(self) -> Solved:
         write_suffixes(self.root, None)
-        found, tried, wanted = list[tuple[Point, int]](), 0, self.settings.starts
+        found, tried, wanted = list[tuple[Point, int]](), 0, self.options.starts
         for prices in self._starts():
             heights = {round(point.objective / self.scale / SAME / 10) for point, _ in found}
             enough = tried >= (
@@ -74,7 +74,7 @@ class PriceSearch:
 
     def _starts(self) -> Any:
         """The model's own prices; any other peak along the margins; higher and lower margins; then random ones."""
-        count, generator = len(self.observed), np.random.default_rng(self.settings.seed)
+        count, generator = len(self.observed), np.random.default_rng(self.options.seed)
         yield self.given[:count]
         self._peaks = self._peaks_along_margins()
         yield from self._peaks
@@ -102,15 +102,15 @@ class PriceSearch:
 
     def _solve(self, prices: Array, most: int | None = None) -> Point:
         self._move(prices)
-        if self.settings.solver is None:
-            options = OPTIONS | self.settings.ipopt | ({"max_iter": most} if most else {})
-            limit = {"max_wall_time": float(self.settings.time_limit)} if self.settings.time_limit else {}
+        if self.options.solver is None:
+            options = OPTIONS | self.options.ipopt | ({"max_iter": most} if most else {})
+            limit = {"max_wall_time": float(self.options.time_limit)} if self.options.time_limit else {}
             return solve_model(self.root, limit | options, objective_scale=1 / self.scale).point
         if any(True for _ in self.root.component_data_objects(ExternalGreyBoxBlock, active=True)):
             raise InputError(
                 "Other solvers cannot see inside a grey box. Build the model with formulation='algebraic'."
             )
-        return run_other_solver(self.root, self.settings.solver, self.settings.ipopt, 1 / self.scale)[2]
+        return run_other_solver(self.root, self.options.solver, self.options.ipopt, 1 / self.scale)[2]
 
     def _climb(self, prices: Array) -> Point | None:
         """A verified local optimum, at which every responding rival is at a maximum too."""

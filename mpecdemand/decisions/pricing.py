@@ -14,10 +14,10 @@ from pyomo.core import Constraint, Expression, Set, Var, quicksum
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, require_choice
 from mpecdemand.decisions.algebra import MarketAlgebra
-from mpecdemand.decisions.decision import Decision, Settings, Solved
+from mpecdemand.decisions.decision import DecideOptions, Decision, Solved
 from mpecdemand.decisions.greybox import Response, ShareBox
 from mpecdemand.decisions.price_search import PriceSearch
-from mpecdemand.decisions.setting import Setting, World, described
+from mpecdemand.decisions.setting import MarketDraw, Setting, described
 from mpecdemand.economics import welfare
 from mpecdemand.economics.bertrand import Conditions
 from mpecdemand.economics.equilibrium import Game, solve_prices
@@ -33,27 +33,28 @@ class Pricing(Decision):
 
     def __init__(self, setting: Setting, responding: bool, algebraic: bool) -> None:
         super().__init__("pricing", setting)
-        model, worlds, keys, self.responding = self.model, setting.worlds, setting.keys, responding
-        effect = worlds[0].demand.price_effect
-        curved = effect.deflators is not None or effect.linear[2].any() or effect.random[2].any()
+        model, market_draws, keys, self.responding = self.model, setting.market_draws, setting.keys, responding
+        effect = market_draws[0].demand.price_effect
+        curved = effect.needs_positive_values
         self._floor = LEAST_PRICE * float(setting.products["price"].abs().mean()) if curved else None
-        self._surplus = all(welfare.has_money_metric(world.demand) for world in worlds)
+        self._surplus = all(welfare.has_money_metric(drawn.demand) for drawn in market_draws)
         model.price = self.price = Var(model.products, bounds=(self._floor, None))
         model.all_products = Set(initialize=keys, dimen=None)
         model.tax = self.tax = Var(model.all_products, initialize=0.0)
         model.tax.fix()
-        self.unit = float(np.mean([np.abs(world.demand.prices - world.costs).mean() for world in worlds])) or 1.0
+        self.unit = float(np.mean([np.abs(drawn.demand.prices - drawn.costs).mean() for drawn in market_draws])) or 1.0
         model.scaling_factor.update((v, 1 / self.unit) for v in (*model.price.values(), *model.tax.values()))
         set_values(self.choices, setting.products["price"].to_numpy()[setting.own])
         self.algebra: list[MarketAlgebra] = []
         parts = [
-            self._declare(block, world, algebraic) for block, world in zip(self.demand.values(), worlds, strict=True)
+            self._declare(block, drawn, algebraic)
+            for block, drawn in zip(self.demand.values(), market_draws, strict=True)
         ]
 
         def mean(name: str, rows: np.ndarray) -> list[Any]:
             terms: list[list[Any]] = [[] for _ in keys]
-            for world, own in zip(worlds, parts, strict=True):
-                for row, term in zip(world.rows, own[name], strict=True):
+            for drawn, own in zip(market_draws, parts, strict=True):
+                for row, term in zip(drawn.rows, own[name], strict=True):
                     terms[row].append(term)
             return [quicksum(terms[row]) / setting.n_draws for row in np.flatnonzero(rows)]
 
@@ -78,15 +79,15 @@ class Pricing(Decision):
         self.finish(quicksum(mean("profits", setting.own)), quicksum(mean("revenues", setting.own)))
         self.refresh()
 
-    def _declare(self, block: Any, world: World, algebraic: bool) -> dict[str, np.ndarray]:
-        setting, demand, scaling = self.setting, world.demand, self.model.scaling_factor
-        own, keys = setting.own[world.rows], setting.products.index[world.rows].tolist()
+    def _declare(self, block: Any, drawn: MarketDraw, algebraic: bool) -> dict[str, np.ndarray]:
+        setting, demand, scaling = self.setting, drawn.demand, self.model.scaling_factor
+        own, keys = setting.own[drawn.rows], setting.products.index[drawn.rows].tolist()
         prices, taxes = demand.prices.astype(object), objects(self.tax[key] for key in keys)
         prices[own] = objects(self.price[key] for key, mine in zip(keys, own, strict=True) if mine)
         block.share = Var(range(len(keys)))
         block.rival_price = Var(np.flatnonzero(~own & self.responding).tolist(), bounds=(self._floor, None))
         prices[~own & self.responding] = objects(block.rival_price.values())
-        shares, margins = objects(block.share.values()), prices - world.costs - taxes
+        shares, margins = objects(block.share.values()), prices - drawn.costs - taxes
         scaling.update((v, 1 / self.unit) for v in block.rival_price.values())
         scaling.update(zip(shares, (1 / np.sqrt(demand.shares * demand.shares.max())).tolist(), strict=True))
         outputs = list(shares)
@@ -95,14 +96,14 @@ class Pricing(Decision):
             scaling[block.surplus] = 1 / (self.unit * demand.quantities.sum())
             outputs.append(block.surplus)
         if algebraic:
-            self.algebra.append(algebra := MarketAlgebra(block, world, prices, own | self.responding))
+            self.algebra.append(algebra := MarketAlgebra(block, drawn, prices, own | self.responding))
             block.outputs = Constraint(range(len(outputs)))
             for r, expression in enumerate([*algebra.shares(), *([algebra.surplus()] if self._surplus else [])]):
                 block.outputs[r] = outputs[r] == expression
             rows = algebra.conditions(margins, shares, ~own) if self.responding and not own.all() else []
             block.conditions = Constraint(range(len(rows)), rule=lambda _, r: rows[r] == 0)
         else:
-            ShareBox(world, own, self._surplus).attach(block, list(prices[own]), outputs)
+            ShareBox(drawn, own, self._surplus).attach(block, list(prices[own]), outputs)
         sales = shares if demand.price_effect.deflators is None else shares / prices
         return {
             "prices": prices,
@@ -117,29 +118,29 @@ class Pricing(Decision):
     def choices(self) -> list[Any]:
         return list(self.price.values())
 
-    def _game(self, world: World) -> Game:
-        taxes, rivals = values_of(self.tax.values())[world.rows], ~self.setting.own[world.rows]
-        return Game(world.ownership, world.costs + taxes, np.ones(len(taxes)), rivals & self.responding)
+    def _game(self, drawn: MarketDraw) -> Game:
+        taxes, rivals = values_of(self.tax.values())[drawn.rows], ~self.setting.own[drawn.rows]
+        return Game(drawn.ownership, drawn.costs + taxes, np.ones(len(taxes)), rivals & self.responding)
 
-    def _prices(self, world: World, block: Any) -> Array:
+    def _prices(self, drawn: MarketDraw, block: Any) -> Array:
         everyone = self.setting.products["price"].to_numpy(copy=True)
         everyone[self.setting.own] = values_of(self.choices)
-        prices = everyone[world.rows]
+        prices = everyone[drawn.rows]
         for row, variable in block.rival_price.items():
             prices[row] = prices[row] if variable.value is None else variable.value
         return prices
 
     def refresh(self, respond: bool = True) -> None:
         """Make the other variables agree with the firm's prices and the taxes."""
-        for world, block in zip(self.setting.worlds, self.demand.values(), strict=True):
-            prices = self._prices(world, block)
+        for drawn, block in zip(self.setting.market_draws, self.demand.values(), strict=True):
+            prices = self._prices(drawn, block)
             if len(block.rival_price) and respond:
-                prices[list(block.rival_price)] = world.demand.prices[list(block.rival_price)]
-                after, failed = solve_prices(Response(world, prices).demand, self._game(world))
+                prices[list(block.rival_price)] = drawn.demand.prices[list(block.rival_price)]
+                after, failed = solve_prices(Response(drawn, prices).demand, self._game(drawn))
                 prices = prices if failed else after.prices
             set_values(block.rival_price.values(), prices[list(block.rival_price)])
             with np.errstate(all="ignore"):
-                here = Response(world, prices)
+                here = Response(drawn, prices)
                 set_values(block.share.values(), here.shares)
                 set_values([block.surplus] if self._surplus else [], [here.surplus] if self._surplus else [])
         try:
@@ -150,22 +151,22 @@ class Pricing(Decision):
 
     def outcomes(self) -> list[tuple[Array, Array, Array]]:
         found = []
-        for world, block in zip(self.setting.worlds, self.demand.values(), strict=True):
-            here = Response(world, prices := self._prices(world, block))
-            found.append((prices, here.shares, self._game(world).margins(here.demand) * here.demand.quantities))
+        for drawn, block in zip(self.setting.market_draws, self.demand.values(), strict=True):
+            here = Response(drawn, prices := self._prices(drawn, block))
+            found.append((prices, here.shares, self._game(drawn).margins(here.demand) * here.demand.quantities))
         return found
 
     def rivals_at_maxima(self) -> bool:
-        for world, block in zip(self.setting.worlds, self.demand.values(), strict=True):
+        for drawn, block in zip(self.setting.market_draws, self.demand.values(), strict=True):
             if len(block.rival_price):
-                here, game = Response(world, self._prices(world, block)), self._game(world)
-                stacked, conditions = here.choices.block, Conditions(here.demand, here.choices, world.ownership)
+                here, game = Response(drawn, self._prices(drawn, block)), self._game(drawn)
+                stacked, conditions = here.choices.block, Conditions(here.demand, here.choices, drawn.ownership)
                 if not conditions.concave(stacked.gather(game.margins(here.demand)), game.free[stacked.rows]).all():
                     return False
         return True
 
-    def solve(self, root: Any, settings: Settings) -> Solved:
-        return PriceSearch(self, root, settings).run()
+    def solve(self, root: Any, options: DecideOptions) -> Solved:
+        return PriceSearch(self, root, options).run()
 
 
 @described

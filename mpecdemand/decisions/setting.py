@@ -32,7 +32,7 @@ described = with_parameters(
 
 
 @dataclass(frozen=True)
-class World:
+class MarketDraw:
     """One market under one draw. Its products are the setting's `rows`."""
 
     demand: Demand
@@ -41,7 +41,7 @@ class World:
     rows: Indices
     draw: int
 
-    def __deepcopy__(self, memo: object) -> "World":
+    def __deepcopy__(self, memo: object) -> "MarketDraw":
         return self
 
 
@@ -51,7 +51,7 @@ class Setting:
 
     products: pd.DataFrame
     own: Mask
-    worlds: list[World]
+    market_draws: list[MarketDraw]
     n_draws: int
     notes: list[str]
 
@@ -75,10 +75,10 @@ class Setting:
             if not draws
             else list(map(fit._at, draw_parameters(fit.params.to_numpy(), fit.cov.to_numpy(), draws, seed)))
         )
-        worlds = []
+        market_draws = []
         for draw, own in enumerate(fits):
             try:
-                worlds += _worlds(own.demand, markets, rows, stated, draw, notes)
+                market_draws += _market_draws(own.demand, markets, rows, stated, draw, notes)
             except NumericalError as error:
                 raise NumericalError(f"At draw {draw + 1} of the estimates: {error}" if draws else error) from None
         if problem.supply is not None and problem.supply.sales_places:
@@ -90,7 +90,7 @@ class Setting:
                 f"Without a '{problem.spec.product}' column products are named by the index. Make it unique."
             )
         columns = {"firm": firms.values[rows], "price": demand.prices[rows], "share": demand.shares[rows]}
-        return cls(pd.DataFrame(columns, index), np.isin(firms.codes[rows], codes), worlds, len(fits), notes)
+        return cls(pd.DataFrame(columns, index), np.isin(firms.codes[rows], codes), market_draws, len(fits), notes)
 
     def __deepcopy__(self, memo: object) -> "Setting":
         return self
@@ -108,7 +108,7 @@ class Setting:
         """A profit of ordinary size."""
         total = sum(
             (np.abs(w.demand.prices - w.costs) * w.demand.quantities) @ (self.own | ~self.own.any())[w.rows]
-            for w in self.worlds
+            for w in self.market_draws
         )
         return float(total / self.n_draws) or 1.0
 
@@ -123,8 +123,10 @@ def _stated_costs(demand: Demand, rows: Indices, costs: Any) -> Array:
     return stated if costs is None else Aligner(table, demand.problem.spec.product).numbers(costs, "costs", gaps=True)
 
 
-def _worlds(demand: Demand, markets: Indices, rows: Indices, costs: Array, draw: int, notes: list[str]) -> list[World]:
-    table, rules, worlds = demand.table, Rules.of(demand), []
+def _market_draws(
+    demand: Demand, markets: Indices, rows: Indices, costs: Array, draw: int, notes: list[str]
+) -> list[MarketDraw]:
+    table, rules, market_draws = demand.table, Rules.of(demand), []
     if np.isnan(costs[rows]).any():
         baseline = Baseline.of(demand, rules, markets)
         costs = np.where(np.isnan(costs), baseline.costs, costs)
@@ -133,5 +135,7 @@ def _worlds(demand: Demand, markets: Indices, rows: Indices, costs: Array, draw:
         own = np.arange(*table.starts[market : market + 2])
         change = Change.of_rows(demand, own)
         ownership = rules.changed(change.rows, demand.problem.spec.firm, None, None, None, None).ownership
-        worlds.append(World(change.demand(None, None), costs[own], ownership, np.searchsorted(rows, own), draw))
-    return worlds
+        market_draws.append(
+            MarketDraw(change.demand(None, None), costs[own], ownership, np.searchsorted(rows, own), draw)
+        )
+    return market_draws

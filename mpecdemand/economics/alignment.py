@@ -190,8 +190,7 @@ def match_rows(old: Table, new: Table, product: str) -> Indices:
             old.markets.find(new.markets.levels)[new.markets.codes],
             ours.find(theirs.levels)[theirs.codes],
         )
-        keys = pd.Index(old.markets.codes * len(ours.levels) + ours.codes)
-        return keys.get_indexer(np.where((markets < 0) | (products < 0), -1, markets * len(ours.levels) + products))
+        return old.find_rows(product, markets, products)
     if not (old.frame.index.is_unique and new.frame.index.is_unique):
         raise InputError(f"Without a '{product}' column rows are matched by index, which repeats here. Make it unique.")
     places = old.frame.index[old.order].get_indexer(new.frame.index[new.order])

@@ -62,8 +62,8 @@ class Baseline:
         if negative.any():
             notes.append(
                 f"{negative.sum():,} of {np.isfinite(self.costs).sum():,} implied marginal costs are negative, in "
-                "market "
-                f"{listing(markets.values[negative].unique(), 3)}. Demand there is too inelastic for Bertrand pricing."
+                f"market {listing(markets.values[negative].unique(), 3)}. Demand there is too inelastic for Bertrand "
+                "pricing."
             )
         if len(self.no_maximum):
             notes.append(

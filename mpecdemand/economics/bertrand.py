@@ -50,7 +50,7 @@ class Conditions:
         prices = np.ones(margins.shape) if effect.deflators is None else effect.deflators[self.block.rows]
         of_shares = self._logit_hessian if self.block.nests is None else self._nested_hessian
         hessian, gradient = of_shares(multipliers / prices[:, None])
-        if effect.linear[2].any() or effect.random[2].any():
+        if effect.is_curved:
             diagonal(hessian)[:] += (gradient * self.demand.marginal(self.choices, effect, 2)).sum(axis=2)
         if effect.deflators is not None:
             # A quantity is a share over a price, and these are the terms of that division.

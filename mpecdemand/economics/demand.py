@@ -47,6 +47,15 @@ class Effect:
         spent = problem.spec.demand == "expenditure" and name_key(variable) == name_key(problem.spec.price)
         return cls(linear, random, places[0], places[1], table.numbers(variable) if spent else None)
 
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.linear[2].any() or self.random[2].any())
+
+    @property
+    def needs_positive_values(self) -> bool:
+        """As for a logarithm, or for a share of expenditure."""
+        return self.deflators is not None or self.is_curved
+
     @cached_property
     def is_uniform(self) -> bool:
         """Whether each term's derivative is the same in every row."""
@@ -175,6 +184,11 @@ class Demand:
             return function(block_choices(block, self.problem.tastes, self.theta, block.gather(self.delta)))
 
         return map_blocks(in_block, self.blocks if blocks is None else blocks)
+
+    def choices(self, market: Indices | None = None) -> Choices:
+        """In the one market that there is, or that is named."""
+        (choices,) = self.map(lambda choices: choices, None if market is None else self.blocks_of(market))
+        return choices
 
     def by_row(self, function: Callable[[Choices], Array]) -> Array:
         values = np.empty(len(self.table))

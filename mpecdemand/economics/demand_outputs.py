@@ -105,7 +105,7 @@ class DemandOutputs(ABC):
             The characteristic whose marginal utilities are given, in place of the price.
         """
         demand, codes = self.demand, self._market(market)
-        (choices,) = demand.map(lambda choices: choices, demand.blocks_of(codes))
+        choices = demand.choices(codes)
         rows, table = choices.block.rows[0, choices.block.present[0]], demand.table
         count = demand.problem.population.counts[market_codes(demand.problem.table, [market])[0]]
         marginal = demand.marginal(choices, Effect.of(demand.problem, table, self._variable(variable)))

@@ -89,7 +89,7 @@ def _step(demand: Demand, game: Game, margins: Array, count: int, choices: Choic
         step = np.where(close, -solve_once(jacobian, residual), step)
     step /= np.maximum(np.abs(step * sensitivity).max(axis=1, keepdims=True) / LONGEST_STEP, 1)
     effect = demand.price_effect
-    if effect.deflators is not None or effect.linear[2].any() or effect.random[2].any():
+    if effect.needs_positive_values:
         step = np.maximum(step, -0.5 * np.abs(demand.prices[choices.block.rows]))  # A logarithm needs a positive price.
     moving &= np.isfinite(step).all(axis=1, keepdims=True)
     return np.where(moving & free, step, 0)

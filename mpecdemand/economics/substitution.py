@@ -69,7 +69,7 @@ def market_elasticities(demand: Demand) -> Array:
 
 def removal_diversion(demand: Demand, market: Indices) -> tuple[Indices, Array]:
     """The market's rows, and where each product's (column) sales go without it."""
-    (choices,) = demand.map(lambda choices: choices, demand.blocks_of(market))
+    choices = demand.choices(market)
     rows, places = choices.block.rows[0, choices.block.present[0]], np.arange(choices.delta.shape[1])
     units = (demand.shares / demand.quantities)[rows]
     with np.errstate(all="ignore"):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.common.errors import InputError, NumericalError, silenced, suggestion
-from mpecdemand.experiments.baseline import solved_copy
-from mpecdemand.experiments.calibration import Calibration, tied_caveat
+from mpecdemand.experiments.chi_squared import ChiSquaredScale, tied_caveat
+from mpecdemand.experiments.solved_copy import solved_copy
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.restrictions import Restriction, lifted
@@ -39,7 +39,7 @@ def distance_test(model: Any, restrictions: Collection[str] | None = None) -> Ch
                 raise InputError("Without the restrictions there are too few instruments. Name fewer restrictions.")
             estimator.start(*free.limits)
             solution = solution_of(root)
-            calibration, least = Calibration(solution), estimator.criterion() if solution.results.converged else np.inf
+            scale, least = ChiSquaredScale(solution), estimator.criterion() if solution.results.converged else np.inf
             # FRAC's start may lead to a worse minimum than the restricted fit does.
             if Optimiser(free).converge_from(restricted) is not None:
                 least = min(least, estimator.criterion())
@@ -50,15 +50,15 @@ def distance_test(model: Any, restrictions: Collection[str] | None = None) -> Ch
             max(estimator.criterion() - least, 0.0),
             _count(binding := Restricted(held, outcome.point), tested),
         )
-        unit = calibration.unit(binding.directions if df > 1 else None)
-    note = f"{calibration.caveat} {tied_caveat(held, [restriction.body for restriction in tested])}".strip()
+        unit = scale.unit(binding.directions if df > 1 else None)
+    note = f"{scale.caveat} {tied_caveat(held, [restriction.body for restriction in tested])}".strip()
     if np.isnan(unit):
         return ChiSquaredTest("Rise in the criterion", rise, df, np.nan, note)
     if not df:
         return ChiSquaredTest("Distance-metric test", 0.0, 0, 1.0, "No restriction binds.")
     if one_sided:
         note = f"A restriction is an inequality or lies on a bound, so the p-value is only approximate. {note}".strip()
-    return calibration.test("Distance-metric test", rise / unit, df, note)
+    return scale.test("Distance-metric test", rise / unit, df, note)
 
 
 def _chosen(model: OpenModel[Any], names: Collection[str] | None) -> list[Restriction]:

@@ -9,9 +9,9 @@ import pandas as pd
 from pyomo.core import Constraint, value
 
 from mpecdemand.common.errors import InputError, listing, silenced, warn
-from mpecdemand.experiments.baseline import solved_copy
-from mpecdemand.experiments.calibration import Calibration, tied_caveat
+from mpecdemand.experiments.chi_squared import ChiSquaredScale, tied_caveat
 from mpecdemand.experiments.extremes import Extremes
+from mpecdemand.experiments.solved_copy import solved_copy
 from mpecdemand.kernel.threads import block_threads
 from mpecdemand.modeling.estimator import EstimatorModel
 from mpecdemand.modeling.open_model import OpenModel
@@ -22,7 +22,7 @@ from mpecdemand.solver.program import active_objective
 from mpecdemand.solving.optimiser import Optimiser
 from mpecdemand.solving.solve import solution_of
 
-MOST_CALIBRATIONS, CALIBRATED = 3, 0.005
+MOST_RESCALINGS, SETTLED = 3, 0.005
 
 
 @dataclass(frozen=True)
@@ -61,21 +61,19 @@ def profile_interval(model: Any, expression: Any, level: float = 0.95, rise: flo
     if rise is not None and not rise > 0:
         raise InputError(f"rise must be positive, not {rise}.")
     solution, target = solved_copy(model, expression)
-    calibration, start = Calibration(solution), solution.model.values()
+    scale, start = ChiSquaredScale(solution), solution.model.values()
     if rise is None:
-        if np.isnan(calibration.rough_unit):
-            raise InputError(
-                f"{calibration.caveat} Give rise, the increase in the objective that the interval may allow."
-            )
-        for caveat in filter(None, [calibration.caveat, tied_caveat(solution.model, [target])]):
+        if np.isnan(scale.rough_unit):
+            raise InputError(f"{scale.caveat} Give rise, the increase in the objective that the interval may allow.")
+        for caveat in filter(None, [scale.caveat, tied_caveat(solution.model, [target])]):
             warn(caveat)
-    critical = calibration.critical(level)
-    first = rise or critical * calibration.unit()
+    critical = scale.critical(level)
+    first = rise or critical * scale.unit()
     extremes, ends = Extremes(solution.model, target, first), []
     for sense in (1, -1):
         allowed, end = first, extremes.end(sense, extremes.minimum + first, start)
-        for _ in range(MOST_CALIBRATIONS if rise is None else 0):
-            if np.isnan(end) or abs((wanted := critical * calibration.unit()) / allowed - 1) < CALIBRATED:
+        for _ in range(MOST_RESCALINGS if rise is None else 0):
+            if np.isnan(end) or abs((wanted := critical * scale.unit()) / allowed - 1) < SETTLED:
                 break
             allowed, end = wanted, extremes.end(sense, extremes.minimum + wanted, start)
         if np.isnan(end):
@@ -100,7 +98,7 @@ def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
     estimator = solution.model.estimator
     copy, estimate, best = solution.model.root, value(target), solution.model.values()
     objective, rows = active_objective(copy).expr, {}
-    calibration, least, units = Calibration(solution), value(objective), {}
+    scale, least, units = ChiSquaredScale(solution), value(objective), {}
     single = any(target is variable for variable in estimator.parameters)
     ordered = sorted(map(float, values))
     # Walk outward from the estimate, so that each solve starts beside its answer.
@@ -116,9 +114,9 @@ def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
                 converged = Optimiser(OpenModel(copy)).converge_from(start) is not None
             rows[number] = _row(estimator, value(objective), converged)
             if converged:
-                start, unit = solution.model.values(), calibration.unit()
-                units[abs((value(objective) - least) / unit - calibration.critical(0.95))] = unit
-    ceiling = least + calibration.critical(0.95) * (units[min(units)] if units else calibration.rough_unit)
+                start, unit = solution.model.values(), scale.unit()
+                units[abs((value(objective) - least) / unit - scale.critical(0.95))] = unit
+    ceiling = least + scale.critical(0.95) * (units[min(units)] if units else scale.rough_unit)
     return Sweep(_table(rows, expression if isinstance(expression, str) else str(expression)), ceiling)
 
 

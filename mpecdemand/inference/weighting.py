@@ -110,6 +110,11 @@ class Rounds:
         return going_on
 
 
+def first_kind(problem: Problem, given: str | None) -> str:
+    """Of the first step's weights."""
+    return given or ("start" if problem.spec.surveys else "2sls")
+
+
 def efficient_weights(problem: Problem, moments: Moments, kind: str) -> Array:
     if moments.fit_exactly:  # Rounding errors have no covariance worth weighting by.
         return plain_weights(moments)

@@ -13,7 +13,7 @@ from mpecdemand.modeling.shocks.shock import Shock, ShockBox
 from mpecdemand.modeling.variables import set_values, values_of
 from mpecdemand.surveys.design import Design
 from mpecdemand.surveys.fitted import FittedStatistics
-from mpecdemand.surveys.totals import GeneralPlan
+from mpecdemand.surveys.totals import GeneralLoadings
 
 
 class SurveyGaps(Shock):
@@ -51,10 +51,9 @@ class DefinedStatistics:
         design, polynomials = gaps.fitted.design, gaps.fitted.totals.polynomials
         terms: list[list[Any]] = [[] for _ in polynomials]
         for single in (own for own in single_markets(estimator.problem) if own.markets[0] in design.markets):
-            plan = GeneralPlan(design, polynomials, single)
-            for feature, loadings in zip(
-                plan.features(algebraic_choices(estimator.demand, single)), plan.loadings, strict=True
-            ):
+            general = GeneralLoadings(design, polynomials, single)
+            features = general.features(algebraic_choices(estimator.demand, single))
+            for feature, loadings in zip(features, general.arrays, strict=True):
                 for own, loading in zip(terms, loadings, strict=True):
                     own += [w * f for w, f in zip(loading[loading != 0].tolist(), feature[loading != 0], strict=True)]
         block.totals, block.adding_up = Var(range(len(terms))), Constraint(range(len(terms)))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from mpecdemand.inference.weighting import first_kind
 from mpecdemand.problem.problem import Problem
 
 # The name, whether it was given, and the reason if it is idle.
@@ -44,7 +45,7 @@ def _of_problem(method: str, problem: Problem, options: dict[str, Any]) -> Itera
 
 def _weights(problem: Problem, options: dict[str, Any]) -> str | None:
     """The kind of GMM weights, if any step has them."""
-    first = options.get("first_weights") or ("start" if problem.spec.surveys else "2sls")
+    first = first_kind(problem, options.get("first_weights"))
     later = options.get("steps", 1) != 1 or (options.get("optimal_instruments") and problem.has_more_moments)
     return options["weighting"] if later or first == "start" else None
 

@@ -84,7 +84,8 @@ def custom(
     require_choice("competition", competition or "bertrand", ("bertrand", "competitive"))
     price, sales = arguments.get("price", "prices"), arguments.get("quantity") or arguments.get("share", "shares")
     identifiers = [arguments.get("product", "product_ids"), arguments.get("firm", "firm_ids")]
-    table = Table.load(products, "products", arguments.get("market", "market_ids"), identifiers)
+    market, encoding = arguments.get("market", "market_ids"), arguments.get("encoding")
+    table = Table.load(products, "products", market, identifiers, encoding)
     frame = table.frame.assign(**{sales: 0.0})
     if by_function:
         # Ragged stand-ins, at which the cost terms are finite and not collinear.

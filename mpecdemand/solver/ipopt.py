@@ -18,7 +18,7 @@ from mpecdemand.solver.options import DEFAULTS, WARM, add_option, continuing_log
 from mpecdemand.solver.program import Program
 from mpecdemand.solver.run import LIMITS, SOLVED, STATUSES, STUCK, Iteration, Run, Watcher
 
-__all__ = ["LIMITS", "STATUSES", "Iteration", "Run", "run_ipopt", "solve_model", "solve_program", "wants_hessian"]
+__all__ = ["LIMITS", "STATUSES", "Iteration", "Run", "solve_model", "solve_program", "wants_hessian"]
 
 MOST_REPEATS = 4
 DRIFT = 1e3  # A change in a row's factor that can explain a failure.
@@ -46,7 +46,7 @@ def solve_program(
 ) -> Run:
     """Solve, and if the answer fails our check, scale the rows there and go on. The model is left as it is."""
     began, last_error = time.monotonic(), np.inf
-    run = _run_once(program, options, watcher, guess)
+    run = run_once(program, options, watcher, guess)
     for _ in range(MOST_REPEATS):
         point, error = run.point, max(run.point.violation, run.point.stationarity)
         if not run.history or run.status not in SOLVED | STUCK or error == np.inf or run.meets(*tolerances(options)):
@@ -57,7 +57,7 @@ def solve_program(
             break
         settings = for_repeat(options, run.iterations, time.monotonic() - began)
         with continuing_log(options):
-            repeat = _run_once(point.program.restarted(point.x, scale), settings, watcher, None, run.iterations + 1)
+            repeat = run_once(point.program.restarted(point.x, scale), settings, watcher, None, run.iterations + 1)
         # A verdict such as "infeasible" says more than a repeat that merely fails.
         kept = run if run.status in STUCK and repeat.status not in SOLVED and not repeat.point.optimal else repeat
         run, last_error = Run(kept.point, kept.status, run.history + repeat.history), error
@@ -66,16 +66,7 @@ def solve_program(
     return run
 
 
-def run_ipopt(
-    program: Program, options: Mapping[str, Any], watcher: Watcher | None = None, guess: Array | None = None
-) -> Run:
-    """Solve once from the program's start, and load the last point into the model."""
-    run = _run_once(program, options, watcher, guess)
-    program.load(run.point.x)
-    return run
-
-
-def _run_once(
+def run_once(
     program: Program, options: Mapping[str, Any], watcher: Watcher | None, guess: Array | None, first_number: int = 0
 ) -> Run:
     """`guess` holds each row's unscaled multiplier.

@@ -35,8 +35,7 @@ class Rows:
         self.table.refuse(codes[self.table.order] < 0, f"Column '{column}' has no value", remedy)
         texts = np.array([label_text(level).casefold() for level in levels])
         found, outside = (own[codes[self.table.order]] for own in (labels.find(list(levels)), texts == OUTSIDE))
-        keys = pd.Index(products.markets.codes * len(labels.levels) + labels.codes)
-        rows = keys.get_indexer(np.where(found < 0, -1, self.markets * len(labels.levels) + found))
+        rows = products.find_rows(self.design.problem.spec.product, self.markets, found)
         self.table.refuse((rows < 0) & ~outside, f"Column '{column}' names no product of its market", remedy)
         return rows
 

@@ -29,7 +29,7 @@ Term = tuple[Factor, ...]
 KEPT_NUMBERS = 2**25
 
 
-class Plan:
+class Loadings:
     """One block's loadings: for each feature, an array with a leading axis of polynomials."""
 
     def __init__(self, design: Design, block: Block) -> None:
@@ -41,7 +41,7 @@ class Plan:
         return lambda factors: product([np.ones((1, 1, 1, 1)), *map(value, factors)])
 
 
-class SeparablePlan(Plan):
+class SeparableLoadings(Loadings):
     """For the mixed logit, when every term is a consumer's value times a first choice's."""
 
     def __init__(self, design: Design, polynomials: list[Polynomial], block: Block) -> None:
@@ -59,11 +59,11 @@ class SeparablePlan(Plan):
         shape = len(block.rows), block.rows.shape[1] + 1
         values = _finite(np.stack([np.broadcast_to(multiply(term)[:, :, 0, 0], shape) for term in loadings], axis=1))
         self.groups = Groups.of((values[..., 1:] - values[..., :1]) * block.present[:, None])
-        self.loadings = np.stack(list(loadings.values()), axis=2)
-        self.constant, self.size = np.einsum("mtri,tr->m", self.loadings, values[..., 0]), self.loadings.size
+        self.arrays = np.stack(list(loadings.values()), axis=2)
+        self.constant, self.size = np.einsum("mtri,tr->m", self.arrays, values[..., 0]), self.arrays.size
 
 
-class GeneralPlan(Plan):
+class GeneralLoadings(Loadings):
     """For any demand and any terms. The features are the probabilities, and their sums over second choices."""
 
     def __init__(self, design: Design, polynomials: list[Polynomial], block: Block) -> None:
@@ -77,7 +77,7 @@ class GeneralPlan(Plan):
                 later = tuple(f for f in term if "k" in f.axes or (crossed and f.axes == {"j"}))
                 own = multiply(factor for factor in term if factor not in later or "k" not in factor.axes)
                 loadings[later][m] += number * _finite(own[:, :, 0]) * block.weights
-        self.loadings, self._seconds = list(loadings.values()), []
+        self.arrays, self._seconds = list(loadings.values()), []
         for later in loadings:
             whole = any(len(factor.axes) == 3 for factor in later)
             require_memory(
@@ -88,7 +88,7 @@ class GeneralPlan(Plan):
             by_consumer = [factor for factor in later if "i" in factor.axes and not whole]
             across, down = multiply(f for f in later if f not in by_consumer), multiply(by_consumer)
             self._seconds.append((_finite(across), _finite(down[:, 0])) if later else None)
-        self.size = sum(own.size for own in self.loadings) + sum(own[0].size for own in self._seconds if own)
+        self.size = sum(own.size for own in self.arrays) + sum(own[0].size for own in self._seconds if own)
 
     def features(self, chosen: Chosen) -> list[Any]:
         probabilities, features = all_probabilities(chosen), []
@@ -156,7 +156,7 @@ class Totals:
         utilities, markets, delta = self.utilities, self.utilities.markets, self.utilities(theta)
         directions = utilities.jacobian(theta) if order else np.zeros((len(delta), len(theta)))
         if markets is not self._markets:  # At first, and when the integration rule is refined.
-            self._markets, self._plans = markets, dict[int, Any]()
+            self._markets, self._kept = markets, dict[int, Any]()
             sampled = {
                 b: own for b, own in enumerate(markets.blocks) if np.isin(own.markets, self.design.markets).any()
             }
@@ -165,24 +165,24 @@ class Totals:
             )
 
         def in_block(b: int) -> Any:
-            block, kind = self._blocks[b], SeparablePlan if self._separable else GeneralPlan
-            plan: Any = self._plans.get(b) or kind(self.design, self.polynomials, block)
-            if plan.size * len(self._blocks) <= KEPT_NUMBERS:
-                self._plans[b] = plan
-            if isinstance(plan, SeparablePlan):
+            block, kind = self._blocks[b], SeparableLoadings if self._separable else GeneralLoadings
+            loadings: Any = self._kept.get(b) or kind(self.design, self.polynomials, block)
+            if loadings.size * len(self._blocks) <= KEPT_NUMBERS:
+                self._kept[b] = loadings
+            if isinstance(loadings, SeparableLoadings):
                 choices = utilities.choices(b)
                 assert isinstance(choices, LogitChoices)
                 sums = LogitSums(Tape(len(theta) * order), slice(None), choices, block.gather(directions))
-                feature = sums.over(plan.groups, np.ones(block.rows.shape))
+                feature = sums.over(loadings.groups, np.ones(block.rows.shape))
                 if weights is None:
-                    return _forward(sums.tape, [feature], [plan.loadings], plan.constant)
-                return sums.run_backward(feature, np.tensordot(weights, plan.loadings, axes=1), utilities, b)
+                    return _forward(sums.tape, [feature], [loadings.arrays], loadings.constant)
+                return sums.run_backward(feature, np.tensordot(weights, loadings.arrays, axes=1), utilities, b)
             trace = Trace(markets.tastes, np.empty(0), theta, order > 0)
-            features = plan.features(trace.choices(block, block.gather(delta), block.gather(directions)))
+            features = loadings.features(trace.choices(block, block.gather(delta), block.gather(directions)))
             if weights is None:
-                return _forward(trace.tape, features, plan.loadings, 0.0)
-            for feature, loadings in zip(features, plan.loadings, strict=True):
-                feature.receive(np.tensordot(weights, loadings, axes=1))
+                return _forward(trace.tape, features, loadings.arrays, 0.0)
+            for feature, own in zip(features, loadings.arrays, strict=True):
+                feature.receive(np.tensordot(weights, own, axes=1))
             hessian = trace.tape.run_backward(features[0], np.zeros((1, 1, 1)))
             block.scatter(np.asarray(trace.delta.adjoint)[..., 0], pulled)
             return hessian

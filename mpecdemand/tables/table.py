@@ -247,6 +247,12 @@ class Table:
         self.refuse(missing, f"Column '{name}' has no value", "Fill it in or remove the row.")
         return Labels(np.argsort(order)[codes[self.order]], levels[order].rename(name), self.value_labels(name))
 
+    def find_rows(self, product: str, markets: Indices, products: Indices) -> Indices:
+        """The row for each pair of a market's code and a product's, or -1."""
+        labels = self.labels(product)
+        keys, count = self.markets.codes * len(labels.levels) + labels.codes, len(labels.levels)
+        return pd.Index(keys).get_indexer(np.where((markets < 0) | (products < 0), -1, markets * count + products))
+
     def refuse(self, bad: Mask, problem: str, remedy: str) -> None:
         """Raise an error that names the first bad row, if there is one."""
         if bad.any():

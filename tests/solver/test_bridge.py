@@ -13,7 +13,7 @@ from support import assert_exact_derivatives
 import mpecdemand as md
 import mpecdemand.solver.plugin
 from mpecdemand.solver import functions, program
-from mpecdemand.solver.ipopt import run_ipopt
+from mpecdemand.solver.ipopt import run_once
 from mpecdemand.solver.optimality import Point
 from mpecdemand.solver.program import Program
 
@@ -28,7 +28,9 @@ def hock_schittkowski_71():
 
 
 def solve(model, **options):
-    return run_ipopt(Program(model), options)
+    run = run_once(program := Program(model), options, None, None)
+    program.load(run.point.x)
+    return run
 
 
 class Square(ExternalGreyBoxModel):

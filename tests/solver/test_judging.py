@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from small_models import model_of, solved, values
 
-from mpecdemand.solver.ipopt import run_ipopt, solve_model
+from mpecdemand.solver.ipopt import run_once, solve_model
 from mpecdemand.solver.optimality import Point
 from mpecdemand.solver.program import Program
 
@@ -25,11 +25,11 @@ def test_a_steep_start_does_not_hide_a_violation(start):
 
 
 def test_a_single_run_that_ends_outside_a_row_is_not_optimal():
-    assert not run_ipopt(Program(steep_row()), {}).point.optimal
+    assert not run_once(Program(steep_row()), {}, None, None).point.optimal
 
 
 def test_repeats_share_the_iteration_limit():
-    first = run_ipopt(Program(steep_row()), {}).iterations
+    first = run_once(Program(steep_row()), {}, None, None).iterations
     run = solve_model(steep_row(), {"max_iter": first + 1})
     assert run.status == "iteration limit reached" and run.iterations == first + 2
 

@@ -100,3 +100,9 @@ def test_a_stray_nul_is_named_and_not_taken_for_utf16(tmp_path):
     (path := tmp_path / "p.csv").write_bytes(b"market_ids,shares,prices\n1,0.2,3\n2,0.\x001,4\n")
     with pytest.raises(md.InputError, match="line 3 has a NUL"):
         md.Problem(path, linear="1 + prices")
+
+
+def test_a_simulation_reads_its_design_in_the_given_code_page(tmp_path):
+    (path := tmp_path / "p.csv").write_text("market_ids,prices\nМосква,1\nКазань,2\n", encoding="cp1251")
+    made = md.simulate.custom(path, {"beta[prices]": -1.0}, linear="0 + prices", encoding="cp1251")
+    assert list(made.products["market_ids"]) == ["Москва", "Казань"]

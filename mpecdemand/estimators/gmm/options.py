@@ -7,7 +7,6 @@ from mpecdemand.common.errors import InputError, require_choice, require_count_o
 from mpecdemand.inference.weighting import GmmOptions
 from mpecdemand.modeling.options import ModelOptions
 from mpecdemand.parallel.tasks import Workers
-from mpecdemand.problem.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +58,3 @@ class MpecOptions(GmmOptions, ModelOptions):
     def for_starts(self) -> Workers:
         """Every start needs the whole cluster."""
         return Workers(workers=1, checkpoint=self.checkpoint, progress=self.progress) if self.split_markets else self
-
-    def first_kind(self, problem: Problem) -> str:
-        return self.first_weights or ("start" if problem.spec.surveys else "2sls")

@@ -14,7 +14,7 @@ from mpecdemand.estimators.gmm.options import MpecOptions
 from mpecdemand.estimators.gmm.survey_blocks import SurveyMoments
 from mpecdemand.inference.inference import Inference
 from mpecdemand.inference.moments import Moments
-from mpecdemand.inference.weighting import Weighting, describe_weights
+from mpecdemand.inference.weighting import Weighting, describe_weights, first_kind
 from mpecdemand.problem.problem import Problem
 from mpecdemand.regression.covariance import Sensitivity, whitener
 from mpecdemand.results.descriptions import (
@@ -48,7 +48,9 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
         root = np.eye(len(slopes)) if weights is None else weights
         weights = np.linalg.qr(root[:, dropped], mode="complete")[0][:, len(dropped) :].T @ root
     kind = options.weighting if step.weights is not None and step.efficient else None
-    weighed = Weighting(weights, kind, step.count, options.first_kind(problem) == "2sls" and not step.optimal_round)
+    weighed = Weighting(
+        weights, kind, step.count, first_kind(problem, options.first_weights) == "2sls" and not step.optimal_round
+    )
     inference = Inference.of(problem, options, *with_held_moments(report, moments, slopes, weighed))
     weighting, instruments = describe_weights(problem, options, step.count), describe_instruments(problem)
     if step.weights is not None and not step.efficient and options.first_weights != "2sls":
@@ -82,8 +84,8 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
         if options.first_weights is None and not problem.spec.surveys and max(sizes) > LOPSIDED * min(sizes) > 1e-4:
             report.warn(
                 f"The cost shocks are {sizes[1] / sizes[0]:.2g} times the size of the demand shocks, so the first "
-                "step's "
-                "2SLS weights all but ignore one equation. Use first_weights='start', which no unit of money affects."
+                "step's 2SLS weights all but ignore one equation. Use first_weights='start', which no unit of money "
+                "affects."
             )
         report.notes += problem.supply.instruments.notes
         report.statistics |= {} if dropped else _supply_test(report, blocks, moments, slopes, options.kind)

@@ -9,7 +9,7 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
 from mpecdemand.estimators.gmm import optimal
 from mpecdemand.estimators.gmm.results import GmmStep
-from mpecdemand.inference.weighting import MOST_ROUNDS, Rounds, efficient_weights, plain_weights
+from mpecdemand.inference.weighting import MOST_ROUNDS, Rounds, efficient_weights, first_kind, plain_weights
 from mpecdemand.modeling.open_model import OpenModel
 from mpecdemand.modeling.variables import set_values, values_of
 from mpecdemand.solving.estimator import Steps
@@ -26,7 +26,7 @@ def gmm_steps(model: OpenModel[Any]) -> Steps:
     if gmm.continuous is not None:
         gmm.continuous.use([])
     gmm.weights.use(None)
-    kind = options.first_kind(problem)
+    kind = first_kind(problem, options.first_weights)
     first = _weights_at_start(model, kind) if kind == "start" or problem.spec.surveys else None
     gmm.weights.use(first)
     yield GmmStep(new_criterion=True, weights=first, efficient=False)

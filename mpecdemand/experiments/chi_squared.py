@@ -17,7 +17,7 @@ from mpecdemand.results.hypotheses import ChiSquaredTest
 from mpecdemand.solving.solve import Solution
 
 
-class Calibration:
+class ChiSquaredScale:
     """Make it while the model holds the solution."""
 
     def __init__(self, solution: Solution) -> None:
