@@ -143,14 +143,18 @@ class LogitChoices(Choices):
 
     def __init__(self, block: Block, tastes: Tastes, theta: Array, delta: Array, spread: float = 1.0) -> None:
         super().__init__(block, tastes, theta, delta, spread)
-        utilities = self.utilities()
-        self._offset: Array | float = 0.0
-        if not utilities.max() < SAFE_UTILITY:
-            self._offset = np.maximum(utilities.max(axis=1, keepdims=True), 0)
-            utilities -= self._offset
-        self._exponentials = np.exp(utilities, out=utilities)
-        self._outside_exponential = np.exp(-self._offset)
-        self._rescale(np.ones_like(delta))
+        # Overflow is rare, and the denominators show it without another pass over the utilities.
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._exponentiate(self.utilities(), 0.0)
+        if not self._denominators.max() < np.exp(SAFE_UTILITY):
+            utilities = self.utilities()
+            offset = np.maximum(utilities.max(axis=1, keepdims=True), 0)
+            self._exponentiate(utilities - offset, offset)
+
+    def _exponentiate(self, utilities: Array, offset: Array | float) -> None:
+        self._exponentials, self._offset = np.exp(utilities, out=utilities), offset
+        self._outside_exponential = np.exp(-offset)
+        self._rescale(np.ones_like(self.delta))
 
     def _rescale(self, scale: Array) -> None:
         self._scale = scale
@@ -170,7 +174,8 @@ class LogitChoices(Choices):
     def probabilities(self) -> Array:
         if self._probabilities is None:
             probabilities = self._exponentials
-            probabilities *= self._scale[..., None]
+            if (self._scale != 1).any():
+                probabilities *= self._scale[..., None]
             probabilities *= 1 / self._denominators
             # The probabilities serve as well as the exponentials, and one array is half the memory.
             self._offset = self.surplus

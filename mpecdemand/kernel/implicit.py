@@ -67,7 +67,7 @@ class MeanUtilities:
         self._anchors: list[_State] = []
         self._delta: Array = np.empty(0)
         self._jacobian: Array | None = None
-        self._bent: tuple[Array, Array, Array] | None = None  # The last Hessian's theta and weights, and itself.
+        self._bent: tuple[Array, Array, Array] | None = None  # The last Hessian, after its theta and unit weights.
 
     def release(self) -> None:
         """Free the large arrays, but keep the solution as a warm start."""
@@ -120,16 +120,16 @@ class MeanUtilities:
     def hessian(self, theta: Array, weights: Array) -> Array:
         """The Hessian of weights'delta in theta. It is kept over a move so small that only last digits change."""
         self.jacobian(theta)
-        if not weights.any():
+        if not (size := np.abs(weights).max()):
             return np.zeros((len(theta),) * 2)
-        if self._pending is None and self._bent is not None and barely_moved(theta, weights, *self._bent[:2]):
-            return self._bent[2]
+        if self._pending is None and self._bent is not None and barely_moved(theta, weights / size, *self._bent[:2]):
+            return size * self._bent[2]
 
         def in_block(b: int) -> Array:
             return self.block_hessian(b, self.markets.blocks[b].gather(weights))
 
         hessian = np.sum(map_blocks(in_block, range(len(self._states))), axis=0)
-        self._bent = (np.array(theta), weights.copy(), hessian) if self._pending is None else None
+        self._bent = (np.array(theta), weights / size, hessian / size) if self._pending is None else None
         return hessian
 
     def block_hessian(self, b: int, weights: Array, gradient: Array | None = None) -> Array:

@@ -139,3 +139,12 @@ def test_halton_points_follow_statas_layout():
 
     points = ndtr(quadrature.draws("halton", 2, np.array([2, 2]), 0, 3, False))
     np.testing.assert_allclose(points, [[1 / 8, 5 / 8, 3 / 8, 7 / 8], [4 / 9, 7 / 9, 2 / 9, 5 / 9]])
+
+
+def test_a_kept_hessian_follows_the_size_of_its_weights_and_gives_way_to_others():
+    problem = simulated().problem
+    theta, (weights, others) = np.array([1.0, 0.3]), np.random.default_rng(0).standard_normal((2, len(problem.shares)))
+    kept = MeanUtilities(problem.markets, problem.shares)
+    for own in (weights, 3 * weights, -weights, others):
+        fresh = MeanUtilities(problem.markets, problem.shares).hessian(theta, own)
+        np.testing.assert_allclose(kept.hessian(theta, own), fresh, rtol=1e-10)
