@@ -15,6 +15,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import mpecdemand as md
 from mpecdemand.cli.main import main as command
 from mpecdemand.common.help import descriptions
@@ -63,7 +65,8 @@ def with_reference_tables(text: str) -> str:
 
 def run_block(language: str, code: str, namespace: dict[str, Any]) -> str:
     """What it prints. A TOML block is saved under the name in its first comment."""
-    with contextlib.redirect_stdout(printed := io.StringIO()):
+    layout = pd.option_context("display.width", 120, "display.max_columns", 20)  # Whatever the terminal's size.
+    with contextlib.redirect_stdout(printed := io.StringIO()), layout:
         if language == "python":
             exec(compile(code, "example", "exec"), namespace)
         elif language == "toml":
