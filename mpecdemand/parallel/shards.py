@@ -110,6 +110,8 @@ class Shards:
 
     def release(self) -> None:
         """Free the workers' memory. A later call builds what it needs again."""
+        for home in self._homes.values():
+            home.store.release()  # Now, and not whenever Python next collects garbage.
         self._homes.clear()
         if isinstance(self._given, str) and self._client is not None:
             self._client.close()
@@ -187,6 +189,7 @@ class Shards:
                 break
             except lost:
                 break
+            future.release()
             self.bytes_moved += len(reply)
             if isinstance(result := pickle.loads(reply), _Lost):
                 break

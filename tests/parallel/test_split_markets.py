@@ -1,5 +1,6 @@
 """One estimate on a real cluster equals the local one, moves only sums, and outlives its workers."""
 
+import gc
 import os
 import signal
 import time
@@ -146,6 +147,7 @@ def test_the_workers_are_left_empty(client):
     model = md.mpec_model(simulated().problem, steps=1, starts=1, client=client, split_markets=True)
     assert set(client.who_has()) - before and md.solve(model).converged
     while set(client.who_has()) - before and time.monotonic() < deadline:
+        gc.collect()
         time.sleep(0.05)
     assert not set(client.who_has()) - before
 
