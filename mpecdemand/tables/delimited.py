@@ -26,8 +26,9 @@ def decode(raw: bytes, name: str, given: str | None = None) -> str:
         except (LookupError, UnicodeError) as error:
             raise InputError(f"{name} cannot be read with encoding={given!r} ({error}). Name its code page.") from None
     encoding = next((codec for mark, codec in MARKS.items() if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:200].count(0) > len(raw[:200]) / 8:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    head = raw[: 2**16].rstrip(b"\0")  # Long enough to reach the numbers under a header in another script.
+    if encoding == "utf-8-sig" and head.count(0) > len(head) / 8:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:

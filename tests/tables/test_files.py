@@ -106,3 +106,9 @@ def test_a_simulation_reads_its_design_in_the_given_code_page(tmp_path):
     (path := tmp_path / "p.csv").write_text("market_ids,prices\nМосква,1\nКазань,2\n", encoding="cp1251")
     made = md.simulate.custom(path, {"beta[prices]": -1.0}, linear="0 + prices", encoding="cp1251")
     assert list(made.products["market_ids"]) == ["Москва", "Казань"]
+
+
+def test_unmarked_utf16_is_read_under_a_long_chinese_header(tmp_path):
+    rows = "".join(f"1,{t},0.2,{t + 3}\n" for t in range(20))
+    (path := tmp_path / "p.csv").write_text("功率" * 45 + f",market_ids,shares,prices\n{rows}", encoding="utf-16-le")
+    assert md.Problem(path, linear="1 + prices").products["prices"].tolist() == list(range(3, 23))
