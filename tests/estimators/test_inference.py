@@ -266,3 +266,9 @@ def test_the_jackknife_with_costs_does_not_depend_on_the_unit_of_money(options):
         for unit in (1, 1e4)
     ]
     np.testing.assert_allclose(*(own[["beta[x]", "sigma[x]"]] for own in errors), rtol=1e-3)
+
+
+def test_the_jackknife_says_that_it_does_not_repeat_continuous_updating():
+    with pytest.warns(md.EstimationWarning, match="jackknife repeats iterated GMM"):
+        fit = md.mpec(clustered(), steps="continuous", se="jackknife", starts=1)
+    assert fit.converged and any("iterated GMM" in note for note in fit.notes)

@@ -89,6 +89,11 @@ def gmm_results(report: Report, step: GmmStep, blocks: list[MomentBlock], option
             )
         report.notes += problem.supply.instruments.notes
         report.statistics |= {} if dropped else _supply_test(report, blocks, moments, slopes, options.kind)
+    if options.steps == "continuous" and options.se == "jackknife":
+        report.warn(
+            "The jackknife repeats iterated GMM, and not continuous updating. Where the two differ, as when J rejects, "
+            "its errors can be far too large. Compare se='cluster', or use md.robust_interval."
+        )
     if options.kind != "cluster" and any(block.name.endswith("differences") for block in blocks):
         report.warn("Differenced innovations are correlated over time. Cluster by the unit, and use se='cluster'.")
     if exact and all(r.parameter is not None for r in report.restricted.binding):
