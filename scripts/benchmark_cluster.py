@@ -19,7 +19,7 @@ from common import peak_memory, print_table
 from distributed import Client, LocalCluster
 
 import mpecdemand as md
-from mpecdemand.solving.optimiser import Optimiser
+from mpecdemand.estimators.solving.optimiser import Optimiser
 
 PIECE = 50_000
 TRUTH = {"beta[const]": -2.0, "beta[x1]": 1.0, "beta[x2]": 0.5, "beta[prices]": -1.5}

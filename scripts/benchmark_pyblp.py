@@ -22,9 +22,9 @@ from common import CEREAL, median_time, print_table
 from threadpoolctl import threadpool_limits
 
 import mpecdemand as md
+from mpecdemand.estimators.solving import optimiser
 from mpecdemand.kernel import implicit, markets
-from mpecdemand.solver import ipopt
-from mpecdemand.solving import optimiser
+from mpecdemand.solver.bridge import ipopt
 
 pyblp.options.verbose = False
 warnings.simplefilter("ignore")
@@ -98,7 +98,7 @@ def breakdown(run: Runner) -> dict[str, str]:
         timed(md.Problem.instruments, "func", "tables", seconds, stack),
         timed(implicit, "map_blocks", "kernel", seconds, stack),
         timed(markets, "map_blocks", "kernel", seconds, stack),
-        timed(ipopt, "Program", "Pyomo and bridge", seconds, stack),
+        timed(ipopt, "Nlp", "Pyomo and bridge", seconds, stack),
         timed(ipopt._Callbacks, "_guarded", "Pyomo and bridge", seconds, stack),
         timed(optimiser, "solve_model", "IPOPT", seconds, stack),
     ):

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import mpecdemand as md
-from mpecdemand.solver.program import Program
+from mpecdemand.solver.bridge.nlp import Nlp
 
 ROOT = Path(__file__).parents[1]
 manual = SimpleNamespace(**runpy.run_path(str(ROOT / "scripts" / "manual.py")))
@@ -178,7 +178,7 @@ def differences(function, point, step=1e-5):
 
 def assert_exact_derivatives(model, seed=0, tolerance=2e-6, distance=0.01):
     """What IPOPT would be told, against finite differences along random directions, off the starting point."""
-    program, rng = Program(model), np.random.default_rng(seed)
+    program, rng = Nlp(model), np.random.default_rng(seed)
     x = (program.start + distance * rng.standard_normal(len(program.start))).clip(
         program.lower + 1e-3, program.upper - 1e-3
     )

@@ -14,23 +14,14 @@ LAYERS = [
     "common",
     "datasets",
     "kernel",
-    "regression",
-    "solver",
-    "parallel",
-    "tables",
-    "formulas",
-    "problem",
+    "data",
+    "demand",
+    "supply",
     "inference",
-    "approximation",
-    "economics",
-    "surveys",
-    "results",
-    "modeling",
-    "solving",
+    "solver",
+    "output",
     "estimators",
     "simulate",
-    "reports",
-    "experiments",
     "decisions",
     "cli",
 ]
@@ -76,16 +67,8 @@ def test_each_layer_knows_only_its_own_libraries():
             users.setdefault(".".join(name.split(".")[: 2 if name.startswith("mpecdemand") else 1]), set()).add(
                 module.split(".")[1]
             )
-    assert not users["pandas"] & {"kernel", "regression", "solver"}
-    assert users["pyomo"] <= {
-        "solver",
-        "approximation",
-        "modeling",
-        "solving",
-        "estimators",
-        "experiments",
-        "decisions",
-    }
+    assert not users["pandas"] & {"kernel", "solver"}
+    assert users["pyomo"] <= {"solver", "estimators", "decisions"}
     assert users["cyipopt"] == {"solver"} and "solver" not in users["mpecdemand.kernel"] and "pyblp" not in users
 
 

@@ -8,8 +8,8 @@ from support import ROOT, manual
 
 import mpecdemand as md
 from mpecdemand.common.help import descriptions
-from mpecdemand.experiments.profiles import Sweep
-from mpecdemand.reports.comparison import Comparison
+from mpecdemand.estimators.refits.profiles import Sweep
+from mpecdemand.output.reports.comparison import Comparison
 
 REFERENCE = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
 MODULES = {"md": md, "simulate": md.simulate, "datasets": md.datasets}

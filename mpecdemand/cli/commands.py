@@ -14,11 +14,11 @@ from mpecdemand.cli.outputs import require_outputs, write_each
 from mpecdemand.common.errors import InputError, warn
 from mpecdemand.common.streams import native_output_to
 from mpecdemand.common.writing import atomically
-from mpecdemand.results.results import Results, load
+from mpecdemand.output.results.results import Results, load
 
 
 def check(arguments: argparse.Namespace) -> bool:
-    from mpecdemand.experiments.diagnosis import diagnose
+    from mpecdemand.estimators.refits.diagnosis import diagnose
 
     model = ModelFile.read(arguments.model)
     print(diagnose(model.problem), flush=True)
@@ -30,7 +30,7 @@ def estimate(arguments: argparse.Namespace) -> bool:
     fit = _fit(arguments, arguments.json, arguments.save, arguments.report)
 
     def report(path: str) -> None:
-        from mpecdemand.reports.estimate_page import estimate_page
+        from mpecdemand.output.reports.estimate_page import estimate_page
 
         estimate_page(fit, {"Model file": Path(arguments.model).name} | fit.problem.files).save(path)
 
@@ -41,9 +41,9 @@ def estimate(arguments: argparse.Namespace) -> bool:
 
 def merger(arguments: argparse.Namespace) -> bool:
     from mpecdemand.cli.merger import describe_merger, merger_intervals
-    from mpecdemand.reports.html import collected
-    from mpecdemand.reports.merger import Merger
-    from mpecdemand.reports.merger_page import merger_page
+    from mpecdemand.output.reports.html import collected
+    from mpecdemand.output.reports.merger import Merger
+    from mpecdemand.output.reports.merger_page import merger_page
 
     require_outputs((arguments.json, arguments.report), [arguments.model])
     if not 0 <= arguments.savings < 1:

@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from mpecdemand.common.errors import listing, silenced, warn
-from mpecdemand.reports.merger import Merger
-from mpecdemand.results.formats import Grid
-from mpecdemand.results.results import Results
+from mpecdemand.output.reports.merger import Merger
+from mpecdemand.output.results.formats import Grid
+from mpecdemand.output.results.results import Results
 
 SOLVED = "markets solved"
 HEADINGS = {

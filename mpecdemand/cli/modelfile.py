@@ -10,9 +10,9 @@ from typing import Any
 import mpecdemand
 from mpecdemand.common.errors import InputError, require_choice, suggestion
 from mpecdemand.common.options import names_a_file
-from mpecdemand.problem.problem import Problem
-from mpecdemand.results.results import TITLES, Results
-from mpecdemand.tables.delimited import decode
+from mpecdemand.data.problem.problem import Problem
+from mpecdemand.data.tables.delimited import decode
+from mpecdemand.output.results.results import TITLES, Results
 
 TABLES = ("problem", "estimate", "constraints")
 MODELS = ("mpec", "bounds", "lsmd")

@@ -12,12 +12,12 @@ from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.limits import require_memory
+from mpecdemand.data.formulas import arithmetic
+from mpecdemand.data.formulas.terms import Column
+from mpecdemand.data.tables.cells import name_key
+from mpecdemand.data.tables.table import Table
 from mpecdemand.decisions.setting import MarketDraw
-from mpecdemand.formulas import arithmetic
-from mpecdemand.formulas.terms import Column
-from mpecdemand.modeling.expressions import exponentials, objects
-from mpecdemand.tables.cells import name_key
-from mpecdemand.tables.table import Table
+from mpecdemand.estimators.modeling.expressions import exponentials, objects
 
 FUNCTIONS = {"I": lambda x: x, "log": pyo.log, "log10": pyo.log10, "exp": pyo.exp, "sqrt": pyo.sqrt}
 FUNCTIONS |= {"log1p": lambda x: pyo.log(1 + x)}

@@ -14,8 +14,8 @@ from pyomo.core.expr import SumExpression
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
 from mpecdemand.decisions.setting import Setting
-from mpecdemand.modeling.declared import Declared
-from mpecdemand.modeling.restrictions import name_in
+from mpecdemand.estimators.modeling.declared import Declared
+from mpecdemand.estimators.modeling.restrictions import name_in
 
 MOST_SINGLY = 24  # Past this many, restrictions are tried by whole components.
 TOLERANCE = 1e-6

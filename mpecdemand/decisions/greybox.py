@@ -7,9 +7,9 @@ import numpy as np
 from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.common.errors import InputError, NumericalError
 from mpecdemand.decisions.setting import MarketDraw
-from mpecdemand.economics import welfare
+from mpecdemand.demand import welfare
+from mpecdemand.estimators.modeling.greybox import DenseBox
 from mpecdemand.kernel.factorisation import diagonal
-from mpecdemand.modeling.greybox import DenseBox
 
 
 class Response:

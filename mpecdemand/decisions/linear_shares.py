@@ -12,9 +12,9 @@ from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.limits import require_memory
 from mpecdemand.decisions.setting import MarketDraw
+from mpecdemand.estimators.modeling.expressions import linear_sum, objects
+from mpecdemand.estimators.modeling.variables import set_values, values_of
 from mpecdemand.kernel.choices import NEVER_CHOSEN
-from mpecdemand.modeling.expressions import linear_sum, objects
-from mpecdemand.modeling.variables import set_values, values_of
 
 MOST_NESTED_PRODUCTS, BYTES_PER_CELL = 12, 20_000
 TANGENTS = 5

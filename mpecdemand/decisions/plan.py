@@ -9,14 +9,14 @@ import pandas as pd
 from pyomo.core import value
 
 from mpecdemand.common.errors import InputError, require_count_or, warn
+from mpecdemand.common.threads import block_threads
 from mpecdemand.decisions.assortment import Assortment
 from mpecdemand.decisions.decision import DecideOptions, Decision, Solved, decision_of
-from mpecdemand.kernel.threads import block_threads
-from mpecdemand.modeling.variables import values_of
-from mpecdemand.results.formats import Grid, number
-from mpecdemand.results.results import ShadowPrices
-from mpecdemand.results.summary import Summary
-from mpecdemand.solver.program import active_objective
+from mpecdemand.estimators.modeling.variables import values_of
+from mpecdemand.output.results.formats import Grid, number
+from mpecdemand.output.results.results import ShadowPrices
+from mpecdemand.output.results.summary import Summary
+from mpecdemand.solver.bridge.nlp import active_objective
 
 MOST_SHOWN = 60
 

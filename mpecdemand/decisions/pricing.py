@@ -18,12 +18,12 @@ from mpecdemand.decisions.decision import DecideOptions, Decision, Solved
 from mpecdemand.decisions.greybox import Response, ShareBox
 from mpecdemand.decisions.price_search import PriceSearch
 from mpecdemand.decisions.setting import MarketDraw, Setting, described
-from mpecdemand.economics import welfare
-from mpecdemand.economics.bertrand import Conditions
-from mpecdemand.economics.equilibrium import Game, solve_prices
-from mpecdemand.modeling.expressions import objects
-from mpecdemand.modeling.variables import set_values, values_of
-from mpecdemand.results.results import Results
+from mpecdemand.demand import welfare
+from mpecdemand.estimators.modeling.expressions import objects
+from mpecdemand.estimators.modeling.variables import set_values, values_of
+from mpecdemand.output.results.results import Results
+from mpecdemand.supply.bertrand import Conditions
+from mpecdemand.supply.equilibrium import Game, solve_prices
 
 LEAST_PRICE = 1e-6  # Of the mean price, where utility needs a positive one.
 

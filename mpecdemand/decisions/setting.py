@@ -9,15 +9,15 @@ import pandas as pd
 from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.common.errors import InputError, NumericalError, require_count, suggestion
 from mpecdemand.common.help import with_parameters
-from mpecdemand.economics.alignment import Aligner
-from mpecdemand.economics.baseline import Baseline
-from mpecdemand.economics.changes import Change
-from mpecdemand.economics.demand import Demand, market_codes
-from mpecdemand.economics.ownership import Ownership
-from mpecdemand.economics.rules import Rules
-from mpecdemand.economics.substitution import product_labels
-from mpecdemand.results.intervals import draw_parameters
-from mpecdemand.results.results import Results
+from mpecdemand.data.tables.alignment import Aligner
+from mpecdemand.demand.substitution import product_labels
+from mpecdemand.demand.system import Demand, market_codes
+from mpecdemand.output.results.intervals import draw_parameters
+from mpecdemand.output.results.results import Results
+from mpecdemand.supply.baseline import Baseline
+from mpecdemand.supply.changes import Change
+from mpecdemand.supply.ownership import Ownership
+from mpecdemand.supply.rules import Rules
 
 described = with_parameters(
     fit="From any estimator, a calibration or a saved file.",

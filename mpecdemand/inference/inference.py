@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.data.problem.problem import Problem
+from mpecdemand.inference.covariance import Sensitivity
 from mpecdemand.inference.jackknife import jackknife
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import ErrorOptions, Weighting
-from mpecdemand.problem.problem import Problem
-from mpecdemand.regression.covariance import Sensitivity
 
 # Under these counts the coverage that scripts/coverage.py measures falls far short, and a little short.
 FEW_CLUSTERS, CLUSTERS_PER_MOMENT = 50, 10

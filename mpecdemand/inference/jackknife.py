@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.linear_algebra import regress
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import Weighting
-from mpecdemand.regression.rank import regress
 
 MOST_STEPS, MOST_WORK = 10, 1e10  # The work is that of robust weights: clusters, rows and pairs of moments.
 MOST_REWEIGHTED = 500  # Past this many clusters, the weights' own noise is small and dear to measure.

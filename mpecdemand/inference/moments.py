@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from mpecdemand.common.arrays import Array, Indices, Mask
-from mpecdemand.regression.rank import CHUNK_ROWS
+from mpecdemand.common.linear_algebra import CHUNK_ROWS
 
 EXACT_FIT = 1e-7
 

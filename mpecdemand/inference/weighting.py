@@ -9,9 +9,9 @@ from scipy.linalg import block_diag
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, require_choice, require_count_or, require_flag
 from mpecdemand.common.options import Checked
+from mpecdemand.data.problem.problem import Problem
+from mpecdemand.inference.covariance import KINDS, whitener
 from mpecdemand.inference.moments import Moments, SurveyPart
-from mpecdemand.problem.problem import Problem
-from mpecdemand.regression.covariance import KINDS, whitener
 
 MOST_ROUNDS = 200
 SETTLED = 1e-7

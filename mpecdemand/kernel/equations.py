@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.common.arrays import Array, Indices, Mask
+from mpecdemand.common.threads import map_blocks
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.choices import Choices
 from mpecdemand.kernel.markets import Markets
-from mpecdemand.kernel.threads import map_blocks
 
 
 class ShareEquations:

@@ -8,11 +8,11 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import NumericalError
+from mpecdemand.common.threads import map_blocks
 from mpecdemand.kernel.choices import Choices, LogitChoices
 from mpecdemand.kernel.factorisation import Solve
 from mpecdemand.kernel.inversion import METHODS, Target, newton
 from mpecdemand.kernel.markets import Markets, block_choices
-from mpecdemand.kernel.threads import map_blocks
 
 FAR_MOVE = 3.0  # A predicted change in delta past this is no better a start than the logit's closed form.
 WILD_MOVE = 200.0

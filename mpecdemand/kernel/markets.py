@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.threads import map_blocks
 from mpecdemand.kernel.blocks import Block, Consumers, Nests, make_blocks
 from mpecdemand.kernel.choices import Choices, LogitChoices
 from mpecdemand.kernel.nested import NestedChoices
 from mpecdemand.kernel.paired import PairedLogitChoices, PairedNestedChoices
 from mpecdemand.kernel.tastes import Tastes
-from mpecdemand.kernel.threads import map_blocks
 
 CACHED_CELLS = 2**25  # Choices past this many cells are computed again when needed, which bounds memory.
 

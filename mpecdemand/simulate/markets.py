@@ -11,14 +11,14 @@ import pandas as pd
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, listing, require_choice, suggestion
 from mpecdemand.common.help import passing_on
-from mpecdemand.economics.alignment import numbers_on_rows
-from mpecdemand.economics.costs import CostCurves
-from mpecdemand.economics.demand import Demand
-from mpecdemand.economics.equilibrium import Game, solve_prices
-from mpecdemand.economics.ownership import Ownership
-from mpecdemand.problem.problem import Problem
-from mpecdemand.problem.shares import read_sizes
-from mpecdemand.tables.table import Source, Table
+from mpecdemand.data.problem.problem import Problem
+from mpecdemand.data.problem.shares import read_sizes
+from mpecdemand.data.tables.alignment import numbers_on_rows
+from mpecdemand.data.tables.table import Source, Table
+from mpecdemand.demand.system import Demand
+from mpecdemand.supply.costs import CostCurves
+from mpecdemand.supply.equilibrium import Game, solve_prices
+from mpecdemand.supply.ownership import Ownership
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,16 +10,16 @@ import pandas as pd
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, require_count
 from mpecdemand.common.limits import require_memory
-from mpecdemand.economics.demand import Demand
+from mpecdemand.demand.surveys.design import Design
+from mpecdemand.demand.surveys.names import evaluate, product
+from mpecdemand.demand.surveys.rows import CHOICE, OUTSIDE, SECOND_CHOICE
+from mpecdemand.demand.system import Demand
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.second_choices import all_probabilities, second_choice_terms
 from mpecdemand.kernel.traced import Trace
-from mpecdemand.results.results import Results
+from mpecdemand.output.results.results import Results
 from mpecdemand.simulate.markets import Simulation
-from mpecdemand.surveys.design import Design
-from mpecdemand.surveys.names import evaluate, product
-from mpecdemand.surveys.rows import CHOICE, OUTSIDE, SECOND_CHOICE
 
 
 def survey(

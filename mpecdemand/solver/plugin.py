@@ -13,13 +13,13 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from pyomo.opt import SolverFactory, SolverResults
 
 from mpecdemand.common.errors import InputError, suggestion
-from mpecdemand.solver.components import active
-from mpecdemand.solver.greybox import missing_hessians
-from mpecdemand.solver.ipopt import solve_program
-from mpecdemand.solver.options import tolerances, wants_hessian
-from mpecdemand.solver.program import Program
-from mpecdemand.solver.results import attach_solution, describe
-from mpecdemand.solver.suffixes import write_suffixes
+from mpecdemand.solver.bridge.components import active
+from mpecdemand.solver.bridge.greybox import missing_hessians
+from mpecdemand.solver.bridge.ipopt import solve_program
+from mpecdemand.solver.bridge.nlp import Nlp
+from mpecdemand.solver.bridge.options import tolerances, wants_hessian
+from mpecdemand.solver.bridge.results import attach_solution, describe
+from mpecdemand.solver.bridge.suffixes import write_suffixes
 
 NAME = "mpecdemand_ipopt"
 KEYWORDS = ("tee", "options", "options_string", "load_solutions", "timelimit", "logfile")
@@ -88,7 +88,7 @@ class IpoptBridge:
         if load_solutions:
             write_suffixes(model, None)
         began = time.perf_counter()
-        run = solve_program(Program(model, wants_hessian(settings)), settings)
+        run = solve_program(Nlp(model, wants_hessian(settings)), settings)
         accepted = run.meets(*tolerances(settings))
         results = describe(run, accepted, NAME, time.perf_counter() - began)
         if load_solutions:

@@ -98,7 +98,7 @@ def test_bad_model_files_are_status_two_with_a_message(run, old, new, message):
 
 
 def test_check_diagnoses_without_solving(run, monkeypatch):
-    monkeypatch.delattr("mpecdemand.solving.optimiser.Optimiser.run")
+    monkeypatch.delattr("mpecdemand.estimators.solving.optimiser.Optimiser.run")
     edit('"1 + prices + sugar + mushy"', '"1 + prices + sugar + I(mushy * 1e6)"')
     edit("mushy = [", '"I(mushy * 1e6)" = [')
     status, out, _ = run("check", "cereal.toml")

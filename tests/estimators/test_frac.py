@@ -5,7 +5,7 @@ from scipy import optimize
 from support import BASE, INSTRUMENTS, TASTES, may_warn, simulated, unbalanced_tables
 
 import mpecdemand as md
-from mpecdemand.approximation.equation import Equation, all_pairs
+from mpecdemand.demand.approximation.equation import Equation, all_pairs
 
 # A skewed taste of mean zero and variance one.
 POINTS, MASSES = np.array([-0.5, 2.0]), np.array([0.8, 0.2])

@@ -9,7 +9,7 @@ from support import CEREAL, TASTES, assert_exact_derivatives, cereal_fit, fitted
 
 import mpecdemand as md
 from mpecdemand.cli.modelfile import ModelFile
-from mpecdemand.modeling.formulations import reduced
+from mpecdemand.estimators.modeling.formulations import reduced
 
 TIGHT = {"optimization": pyblp.Optimization("l-bfgs-b", {"gtol": 1e-9, "ftol": 0}), "check_optimality": "gradient"}
 HELD = {"optimization": pyblp.Optimization("return"), "check_optimality": "gradient"}

@@ -12,7 +12,7 @@ from support import MODELS, assert_exact_derivatives, differences, may_warn, sim
 
 import mpecdemand as md
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.results.intervals import percentiles
+from mpecdemand.output.results.intervals import percentiles
 
 KINDS = ["unadjusted", "robust", "cluster"]
 

@@ -12,10 +12,11 @@ from support import assert_exact_derivatives
 
 import mpecdemand as md
 import mpecdemand.solver.plugin
-from mpecdemand.solver import functions, program
-from mpecdemand.solver.ipopt import run_once
-from mpecdemand.solver.optimality import Point
-from mpecdemand.solver.program import Program
+from mpecdemand.solver.bridge import functions
+from mpecdemand.solver.bridge import nlp as program
+from mpecdemand.solver.bridge.ipopt import run_once
+from mpecdemand.solver.bridge.nlp import Nlp
+from mpecdemand.solver.bridge.optimality import Point
 
 
 def hock_schittkowski_71():
@@ -28,7 +29,7 @@ def hock_schittkowski_71():
 
 
 def solve(model, **options):
-    run = run_once(program := Program(model), options, None, None)
+    run = run_once(program := Nlp(model), options, None, None)
     program.load(run.point.x)
     return run
 
@@ -101,7 +102,7 @@ def test_every_kind_of_expression_has_exact_derivatives():
     model.scaling_factor = pyo.Suffix()
     model.scaling_factor[x[1]] = 7.0
     assert_exact_derivatives(model)
-    bodies = Program(model)
+    bodies = Nlp(model)
     np.testing.assert_allclose(
         (bodies.rows(bodies.start) / bodies.row_scale)[1:], [c.body() for c in bodies.constraints]
     )
@@ -247,7 +248,7 @@ def test_a_multiplier_of_the_wrong_sign_is_not_optimal():
     model = pyo.ConcreteModel()
     model.x = pyo.Var(initialize=0)
     model.cost, model.floor = pyo.Objective(expr=(model.x - 1) ** 2), pyo.Constraint(expr=model.x >= 0)
-    assert not Point.at(Program(model), np.zeros(1), np.array([2.0])).optimal
+    assert not Point.at(Nlp(model), np.zeros(1), np.array([2.0])).optimal
 
 
 @pytest.mark.parametrize(

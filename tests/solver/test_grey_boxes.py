@@ -11,7 +11,7 @@ from small_models import model_of, solved, values
 from support import assert_exact_derivatives
 
 import mpecdemand as md
-from mpecdemand.solver.ipopt import solve_model
+from mpecdemand.solver.bridge.ipopt import solve_model
 
 
 class Logarithm(ExternalGreyBoxModel):

@@ -7,9 +7,9 @@ import pyomo.environ as pyo
 import pytest
 from small_models import model_of, solved, values
 
-from mpecdemand.solver.ipopt import run_once, solve_model
-from mpecdemand.solver.optimality import Point
-from mpecdemand.solver.program import Program
+from mpecdemand.solver.bridge.ipopt import run_once, solve_model
+from mpecdemand.solver.bridge.nlp import Nlp
+from mpecdemand.solver.bridge.optimality import Point
 
 
 def steep_row(start=50):
@@ -25,11 +25,11 @@ def test_a_steep_start_does_not_hide_a_violation(start):
 
 
 def test_a_single_run_that_ends_outside_a_row_is_not_optimal():
-    assert not run_once(Program(steep_row()), {}, None, None).point.optimal
+    assert not run_once(Nlp(steep_row()), {}, None, None).point.optimal
 
 
 def test_repeats_share_the_iteration_limit():
-    first = run_once(Program(steep_row()), {}, None, None).iterations
+    first = run_once(Nlp(steep_row()), {}, None, None).iterations
     run = solve_model(steep_row(), {"max_iter": first + 1})
     assert run.status == "iteration limit reached" and run.iterations == first + 2
 
@@ -52,7 +52,7 @@ def test_a_flat_minimum_is_accepted():
 
 
 def test_a_large_multiplier_does_not_excuse_another_rows_slack():
-    program = Program(model_of([0, 1], lambda x, y: 1e9 * x + y, lambda x, y: [x >= 0, y >= 0]))
+    program = Nlp(model_of([0, 1], lambda x, y: 1e9 * x + y, lambda x, y: [x >= 0, y >= 0]))
     assert not Point.at(program, program.start, np.array([-1e9, -1.0])).optimal
     assert Point.at(program, np.zeros(2), np.array([-1e9, -1.0])).optimal
 

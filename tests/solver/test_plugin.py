@@ -5,7 +5,7 @@ import pytest
 from small_models import model_of, solved, values, with_suffixes
 
 import mpecdemand as md
-from mpecdemand.solver.external import run_other_solver
+from mpecdemand.solver.bridge.external import run_other_solver
 from mpecdemand.solver.plugin import NAME
 
 Condition = pyo.TerminationCondition

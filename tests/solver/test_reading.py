@@ -16,9 +16,9 @@ from small_models import model_of, solved, values, with_suffixes
 from support import assert_exact_derivatives
 
 import mpecdemand as md
-from mpecdemand.solver import graph
-from mpecdemand.solver.ipopt import solve_model
-from mpecdemand.solver.program import Program
+from mpecdemand.solver.bridge import graph
+from mpecdemand.solver.bridge.ipopt import solve_model
+from mpecdemand.solver.bridge.nlp import Nlp
 
 
 def stock(*flows):
@@ -40,7 +40,7 @@ def test_a_deep_recurrence_whose_levels_are_shared():
     for flow in model.x.values():
         total = 0.5 * total + 0.49 * total + flow
     model.rows.add(total <= 10)
-    program = Program(model)
+    program = Nlp(model)
     slopes = program.jacobian_matrix(program.start).toarray()[1] / program.row_scale[1]
     np.testing.assert_allclose(slopes[[program.place(x) for x in model.x.values()]], 0.99 ** np.arange(20_000)[::-1])
 
@@ -119,7 +119,7 @@ def test_rough_functions_of_held_variables_are_honoured(body, hold):
 )
 def test_rough_functions_of_free_variables_are_refused(body, name):
     with pytest.raises(md.InputError, match=rf"'rows\[1\]' uses {name}"):
-        Program(model_of([1], lambda x: x, lambda x: [body(x) <= 1]))
+        Nlp(model_of([1], lambda x: x, lambda x: [body(x) <= 1]))
 
 
 def with_constant_rows(level):
@@ -132,7 +132,7 @@ def with_constant_rows(level):
 def test_constant_rows_stay_out_and_have_no_price():
     model = solved(with_constant_rows(0))
     assert [model.dual[row] for row in model.rows.values()] == pytest.approx([0, -2, 0, 0])
-    program = Program(model)
+    program = Nlp(model)
     assert program.constraints == [model.rows[2]] and list(program.rows_of(model.rows)) == [0, 1, 0, 0]
 
 
@@ -146,7 +146,7 @@ def test_violated_constant_rows_are_named():
 def test_an_undefined_or_tiny_constant_row_is_broken(row):
     model = model_of([1], None, lambda z: [row(z)])
     model.x.fix()
-    assert Program(model).broken == [model.rows[1]]
+    assert Nlp(model).broken == [model.rows[1]]
 
 
 def test_every_variable_may_be_fixed():
@@ -186,11 +186,11 @@ def test_scaling_factors_come_from_every_block_and_the_outer_one_wins():
     inner.scaling_factor.set_value(inner.x, 2, expand=False)
     inner.scaling_factor.update([(inner.x[1], 3), (inner.x[2], 4), (inner.rows[1], 6)])
     outer.scaling_factor[inner.x[2]] = 5
-    for program in (Program(outer), Program(inner)):
+    for program in (Nlp(outer), Nlp(inner)):
         assert list(program.scale) == [2, 3, 5] and list(program.row_scale) == [1, 6]
     outer.scaling_factor[inner.x[2]] = 0
     with pytest.raises(md.InputError, match=r"scaling factor of 'inner.x\[2\]'"):
-        Program(outer)
+        Nlp(outer)
 
 
 def test_an_objective_takes_the_factor_of_the_expression_it_is_built_on():
@@ -198,6 +198,6 @@ def test_an_objective_takes_the_factor_of_the_expression_it_is_built_on():
     model.criterion, model.scaling_factor = pyo.Expression(expr=model.x[0] ** 2), pyo.Suffix()
     model.cost = pyo.Objective(expr=model.x[0] - 2 * model.criterion, sense=pyo.maximize)
     model.scaling_factor[model.criterion] = 50
-    assert Program(model).row_scale[0] == -50
+    assert Nlp(model).row_scale[0] == -50
     model.scaling_factor[model.cost] = 7
-    assert (Program(model).row_scale[0], Program(model, objective_scale=3).row_scale[0]) == (-7, -3)
+    assert (Nlp(model).row_scale[0], Nlp(model, objective_scale=3).row_scale[0]) == (-7, -3)

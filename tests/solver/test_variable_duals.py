@@ -6,7 +6,7 @@ import pytest
 from pyomo.core.expr.numeric_expr import MaxExpression
 from small_models import model_of
 
-from mpecdemand.solver.ipopt import solve_model
+from mpecdemand.solver.bridge.ipopt import solve_model
 
 ROWS = {
     "linear": lambda x, z: x + 2 * z <= 4,

@@ -14,8 +14,8 @@ pyblp.options.verbose = False
 
 def numbered(problem):
     """The products with every instrument as a column, for PyBLP."""
-    from mpecdemand import formulas
-    from mpecdemand.formulas.generated import Generators
+    from mpecdemand.data import formulas
+    from mpecdemand.data.formulas.generated import Generators
 
     frame, functions = problem.products.drop(columns="nesting_ids"), Generators(problem.table, "firm_ids").functions
     for side, own in (("demand", problem.instruments), ("supply", problem.supply.instruments)):

@@ -10,14 +10,14 @@ from scipy import sparse
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, listing, warn
+from mpecdemand.common.threads import block_threads
 from mpecdemand.estimators.bounds.cubes import build_cubes
 from mpecdemand.estimators.bounds.descent import Descent
 from mpecdemand.estimators.bounds.inequalities import Inequalities, effect_dummies
 from mpecdemand.estimators.bounds.laplace import Laplace
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.kernel.threads import block_threads
-from mpecdemand.results.intervals import require_level
-from mpecdemand.results.results import Results
+from mpecdemand.output.results.intervals import require_level
+from mpecdemand.output.results.results import Results
 
 DRAWS, LEAST_CLUSTERS = 400, 10
 FIRST_STEP, GROWTH, PRECISION = 0.1, 3.0, 0.02

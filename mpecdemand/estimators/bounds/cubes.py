@@ -9,15 +9,15 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr
 
-from mpecdemand import formulas
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, listing
 from mpecdemand.common.limits import require_memory
-from mpecdemand.formulas import arithmetic
-from mpecdemand.formulas.generated import Generators
-from mpecdemand.problem.problem import Problem
-from mpecdemand.regression.rank import dependent_columns, independent_columns, lengths, triangle
-from mpecdemand.tables.cells import name_key
+from mpecdemand.common.linear_algebra import dependent_columns, independent_columns, lengths, triangle
+from mpecdemand.data import formulas
+from mpecdemand.data.formulas import arithmetic
+from mpecdemand.data.formulas.generated import Generators
+from mpecdemand.data.problem.problem import Problem
+from mpecdemand.data.tables.cells import name_key
 
 MOST_CUBES = 200_000
 DEFAULT_CUBES, DEFAULT_R_MAX, ROWS_PER_CUBE = 20_000, 50, 10

@@ -10,10 +10,10 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
+from mpecdemand.common.linear_algebra import regress
 from mpecdemand.estimators.bounds.inequalities import Inequalities
+from mpecdemand.estimators.solving.search.scouts import Minimum, Scout
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.regression.rank import regress
-from mpecdemand.solving.search.scouts import Minimum, Scout
 
 MOST_STEPS = 100
 SETTLED, HASTY, LONGEST_STEP, TOUCHING = 1e-8, 1e-5, 2.0, 1e-6  # In utility.

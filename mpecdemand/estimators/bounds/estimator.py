@@ -21,24 +21,24 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.help import with_options
+from mpecdemand.common.threads import block_threads
+from mpecdemand.data.problem.problem import Problem, demand_side
 from mpecdemand.estimators.bounds.cubes import build_cubes
 from mpecdemand.estimators.bounds.descent import Descent
 from mpecdemand.estimators.bounds.inequalities import Inequalities, effect_dummies
 from mpecdemand.estimators.bounds.laplace import Laplace
 from mpecdemand.estimators.bounds.options import BoundsOptions
 from mpecdemand.estimators.bounds.results import IotaStep, bounds_results
+from mpecdemand.estimators.modeling.expressions import Coefficients, linear_terms, objects, sum_of_squares
+from mpecdemand.estimators.modeling.open_model import OpenModel
+from mpecdemand.estimators.modeling.statistic import LinearStatistic
+from mpecdemand.estimators.modeling.variables import set_values, values_of
+from mpecdemand.estimators.solving.estimator import Estimator, MultiplierGuess, Steps
+from mpecdemand.estimators.solving.reporting import Report
+from mpecdemand.estimators.solving.solve import solve
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.kernel.threads import block_threads
-from mpecdemand.modeling.expressions import Coefficients, linear_terms, objects, sum_of_squares
-from mpecdemand.modeling.open_model import OpenModel
-from mpecdemand.modeling.statistic import LinearStatistic
-from mpecdemand.modeling.variables import set_values, values_of
-from mpecdemand.problem.problem import Problem, demand_side
-from mpecdemand.results.results import Results
-from mpecdemand.solver.program import Program
-from mpecdemand.solving.estimator import Estimator, MultiplierGuess, Steps
-from mpecdemand.solving.reporting import Report
-from mpecdemand.solving.solve import solve
+from mpecdemand.output.results.results import Results
+from mpecdemand.solver.bridge.nlp import Nlp
 
 IOTAS = [10.0**-k for k in range(3, 16)]
 
@@ -149,7 +149,7 @@ class Bounds(Estimator):
         self.refresh()
         return self._multipliers if bare and not model.changed_parts else None
 
-    def _multipliers(self, program: Program) -> Array | None:
+    def _multipliers(self, program: Nlp) -> Array | None:
         pressure = 2 * self.inequalities.weights * self.violations()
         multipliers = np.zeros(program.n_rows)
         multipliers[program.rows_of(self.model.upper)] = np.minimum(pressure, 0)

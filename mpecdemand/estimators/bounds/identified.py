@@ -7,12 +7,12 @@ import pandas as pd
 
 from mpecdemand.common.arrays import Indices
 from mpecdemand.common.errors import listing
+from mpecdemand.common.linear_algebra import lengths
 from mpecdemand.estimators.bounds.inequalities import Inequalities
-from mpecdemand.modeling.open_model import OpenModel
-from mpecdemand.regression.rank import lengths
-from mpecdemand.solving.edits import optimising
-from mpecdemand.solving.optimiser import Optimiser
-from mpecdemand.solving.reporting import Report
+from mpecdemand.estimators.modeling.open_model import OpenModel
+from mpecdemand.estimators.solving.edits import optimising
+from mpecdemand.estimators.solving.optimiser import Optimiser
+from mpecdemand.estimators.solving.reporting import Report
 
 ROOM = 1e-8
 FLAT = 1e-6

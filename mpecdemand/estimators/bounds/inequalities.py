@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mpecdemand.common.arrays import Array, Mask
+from mpecdemand.data.problem.problem import Problem
 from mpecdemand.estimators.bounds.cubes import Cubes
 from mpecdemand.estimators.bounds.laplace import Laplace
-from mpecdemand.problem.problem import Problem
 
 WIDE = 100
 

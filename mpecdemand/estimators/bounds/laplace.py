@@ -6,7 +6,7 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
-from mpecdemand.problem.problem import Problem
+from mpecdemand.data.problem.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.estimators.modeling.open_model import OpenModel
+from mpecdemand.estimators.solving.replication import replicate, solve_again
+from mpecdemand.estimators.solving.reporting import Report
 from mpecdemand.inference.inference import FEW_CLUSTERS
-from mpecdemand.modeling.open_model import OpenModel
-from mpecdemand.solving.replication import replicate, solve_again
-from mpecdemand.solving.reporting import Report
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import pandas as pd
 from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.bounds import identified, resampling
 from mpecdemand.estimators.bounds.cubes import THIN, has_endogenous_terms
-from mpecdemand.modeling.variables import values_of
-from mpecdemand.results.results import Results, RowValues
-from mpecdemand.solving.estimator import Step
-from mpecdemand.solving.reporting import Report
+from mpecdemand.estimators.modeling.variables import values_of
+from mpecdemand.estimators.solving.estimator import Step
+from mpecdemand.estimators.solving.reporting import Report
+from mpecdemand.output.results.results import Results, RowValues
 
 SETTLED = 1e-3  # In utility.
 BINDING = 1e-7

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.approximation.equation import Equation, stack
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, listing, warn
 from mpecdemand.common.help import with_parameters
+from mpecdemand.common.linear_algebra import regress
+from mpecdemand.common.threads import block_threads
+from mpecdemand.data.problem.problem import Problem, require_problem
+from mpecdemand.demand.approximation.equation import Equation, stack
 from mpecdemand.estimators.calibration.model import Calibration
-from mpecdemand.kernel.threads import block_threads
-from mpecdemand.modeling.variables import limits_of, set_values, values_of
-from mpecdemand.problem.problem import Problem, require_problem
-from mpecdemand.regression.covariance import Sensitivity
-from mpecdemand.regression.rank import regress
-from mpecdemand.results.descriptions import describe_model
-from mpecdemand.results.results import Results, RowValues, labelled
-from mpecdemand.solver.ipopt import solve_model
-from mpecdemand.solver.optimality import Point
+from mpecdemand.estimators.modeling.variables import limits_of, set_values, values_of
+from mpecdemand.inference.covariance import Sensitivity
+from mpecdemand.output.results.descriptions import describe_model
+from mpecdemand.output.results.results import Results, RowValues, labelled
+from mpecdemand.solver.bridge.ipopt import solve_model
+from mpecdemand.solver.bridge.optimality import Point
 
 EXACT, LARGE_MISFIT, APART = 1e-6, 0.1, 1e-3
 

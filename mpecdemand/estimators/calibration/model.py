@@ -13,13 +13,13 @@ from pyomo.core import Block, Constraint, Objective, Var, quicksum
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
-from mpecdemand.economics.demand import Effect
+from mpecdemand.data.problem.problem import Problem
+from mpecdemand.demand.system import Effect
 from mpecdemand.estimators.calibration.targets import read_targets
+from mpecdemand.estimators.modeling.options import ModelOptions
+from mpecdemand.estimators.modeling.quantities.greyboxes import QuantityBox
+from mpecdemand.estimators.modeling.variables import limits_of, new_model, set_values, values_of
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.modeling.options import ModelOptions
-from mpecdemand.modeling.quantities.greyboxes import QuantityBox
-from mpecdemand.modeling.variables import limits_of, new_model, set_values, values_of
-from mpecdemand.problem.problem import Problem
 
 # Each start's mean of price times its coefficient, its nesting parameter, and each taste's size in utility.
 STARTS = [(-3.0, 0.3, 0.5), (-8.0, 0.1, 2.0), (-1.5, 0.7, 0.2), (-20.0, 0.5, 1.0), (-4.0, 0.05, 4.0)]

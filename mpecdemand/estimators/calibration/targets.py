@@ -11,14 +11,14 @@ import pandas as pd
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, suggestion
-from mpecdemand.economics.alignment import Aligner, flattened
-from mpecdemand.economics.demand import market_codes
-from mpecdemand.economics.ownership import Ownership
+from mpecdemand.data.problem.problem import Problem
+from mpecdemand.data.tables.alignment import Aligner, flattened
+from mpecdemand.data.tables.cells import label_text
+from mpecdemand.demand.responses import View
+from mpecdemand.demand.system import market_codes
+from mpecdemand.estimators.modeling.quantities.formulas import Markups
 from mpecdemand.kernel.blocks import Block
-from mpecdemand.modeling.quantities.formulas import Markups
-from mpecdemand.modeling.responses import View
-from mpecdemand.problem.problem import Problem
-from mpecdemand.tables.cells import label_text
+from mpecdemand.supply.ownership import Ownership
 
 RANGES = {
     "margins": (0, 1, "A margin is (price - cost) / price, between 0 and 1."),

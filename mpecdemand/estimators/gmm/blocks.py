@@ -8,12 +8,12 @@ import numpy as np
 from pyomo.core import Var
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.estimators.modeling.estimator import EstimatorModel
+from mpecdemand.estimators.modeling.shocks.levels import Shocks
+from mpecdemand.estimators.modeling.shocks.shock import Shock, Symbols
+from mpecdemand.estimators.modeling.statistic import LinearStatistic
+from mpecdemand.estimators.modeling.variables import values_of
 from mpecdemand.inference.moments import Part, RowMoments
-from mpecdemand.modeling.estimator import EstimatorModel
-from mpecdemand.modeling.shocks.levels import Shocks
-from mpecdemand.modeling.shocks.shock import Shock, Symbols
-from mpecdemand.modeling.statistic import LinearStatistic
-from mpecdemand.modeling.variables import values_of
 
 
 class MomentBlock(ABC):

@@ -9,12 +9,12 @@ from scipy.linalg import solve_triangular
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import NumericalError
+from mpecdemand.common.linear_algebra import regress
+from mpecdemand.estimators.modeling.greybox import DenseBox
+from mpecdemand.estimators.modeling.least_squares import LeastSquares
+from mpecdemand.estimators.modeling.shocks.shock import Shock
+from mpecdemand.estimators.modeling.variables import set_values, values_of
 from mpecdemand.inference.moments import Moments, RowMoments
-from mpecdemand.modeling.greybox import DenseBox
-from mpecdemand.modeling.least_squares import LeastSquares
-from mpecdemand.modeling.shocks.shock import Shock
-from mpecdemand.modeling.variables import set_values, values_of
-from mpecdemand.regression.rank import regress
 
 Blocks = list[tuple[Array, Shock]]  # Each block's instruments and residual.
 

@@ -8,9 +8,9 @@ from scipy.linalg import block_diag
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import listing
+from mpecdemand.estimators.solving.reporting import Report
 from mpecdemand.inference.inference import Weighting
 from mpecdemand.inference.moments import Moments, RowMoments
-from mpecdemand.solving.reporting import Report
 
 HEAVY = 3e3
 

@@ -8,10 +8,10 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
 from mpecdemand.estimators.gmm.blocks import MomentBlock
 from mpecdemand.estimators.gmm.joint_start import JointStart
-from mpecdemand.modeling.least_squares import LeastSquares
-from mpecdemand.modeling.shocks.levels import Shocks
-from mpecdemand.solving.search.scouts import Minimum
-from mpecdemand.solving.search.trust_region import TrustRegion
+from mpecdemand.estimators.modeling.least_squares import LeastSquares
+from mpecdemand.estimators.modeling.shocks.levels import Shocks
+from mpecdemand.estimators.solving.search.scouts import Minimum
+from mpecdemand.estimators.solving.search.trust_region import TrustRegion
 
 
 class StackedMoments(LeastSquares):

@@ -6,10 +6,10 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
-from mpecdemand.modeling.least_squares import LeastSquares
-from mpecdemand.modeling.shocks.levels import Shocks
-from mpecdemand.modeling.supply.margins import OutsideDomain
-from mpecdemand.regression.rank import regress
+from mpecdemand.common.linear_algebra import regress
+from mpecdemand.estimators.modeling.least_squares import LeastSquares
+from mpecdemand.estimators.modeling.shocks.levels import Shocks
+from mpecdemand.supply.margins import OutsideDomain
 
 GROWTH, RUNGS, FLATTEST = 1.6, 16, 0.25
 

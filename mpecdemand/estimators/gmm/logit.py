@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.approximation.equation import Equation, stack
 from mpecdemand.common.errors import InputError, listing, require_flag, warn
 from mpecdemand.common.help import with_options
+from mpecdemand.common.linear_algebra import basis_of, regress
 from mpecdemand.common.options import recorded
+from mpecdemand.data.problem.problem import Problem, require_problem
+from mpecdemand.demand.approximation.equation import Equation, stack
 from mpecdemand.inference.inference import Inference
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import GmmOptions, Rounds, Weighting, describe_weights, efficient_weights
-from mpecdemand.problem.problem import Problem, require_problem
-from mpecdemand.regression.rank import basis_of, regress
-from mpecdemand.results.descriptions import describe_errors, describe_instruments, describe_model
-from mpecdemand.results.health import examined
-from mpecdemand.results.results import Results, RowValues, labelled
+from mpecdemand.output.results.descriptions import describe_errors, describe_instruments, describe_model
+from mpecdemand.output.results.health import examined
+from mpecdemand.output.results.results import Results, RowValues, labelled
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,6 +21,9 @@ from pyomo.core import Block, Var
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.help import with_options
+from mpecdemand.common.threads import block_threads
+from mpecdemand.data.problem.problem import Problem, require_problem
+from mpecdemand.demand.surveys.survey import read_surveys
 from mpecdemand.estimators.gmm import optimal
 from mpecdemand.estimators.gmm.blocks import DemandMoments, MomentBlock
 from mpecdemand.estimators.gmm.continuous import ContinuousWeights, UpdatedSquares
@@ -32,27 +35,24 @@ from mpecdemand.estimators.gmm.steps import gmm_steps
 from mpecdemand.estimators.gmm.supply_blocks import supply_blocks
 from mpecdemand.estimators.gmm.survey_blocks import SurveyMoments
 from mpecdemand.estimators.gmm.weights import Weights
+from mpecdemand.estimators.modeling.expressions import sum_of_squares
+from mpecdemand.estimators.modeling.formulations.demand import DemandBlock
+from mpecdemand.estimators.modeling.formulations.split import Split
+from mpecdemand.estimators.modeling.inversion import Inversion
+from mpecdemand.estimators.modeling.least_squares import LeastSquares, WeightedStatistic
+from mpecdemand.estimators.modeling.open_model import OpenModel
+from mpecdemand.estimators.modeling.split.inversion import SplitInversion
+from mpecdemand.estimators.modeling.statistic import Statistic
+from mpecdemand.estimators.modeling.supply.explicit import ExplicitShocks
+from mpecdemand.estimators.modeling.variables import set_values, values_of
+from mpecdemand.estimators.solving.estimator import Estimator, Steps, WeightedMoments
+from mpecdemand.estimators.solving.reporting import Report
+from mpecdemand.estimators.solving.search.trust_region import TrustRegion
+from mpecdemand.estimators.solving.solve import solve
 from mpecdemand.inference.moments import Moments
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.kernel.threads import block_threads
-from mpecdemand.modeling.expressions import sum_of_squares
-from mpecdemand.modeling.formulations.demand import DemandBlock
-from mpecdemand.modeling.formulations.split import Split
-from mpecdemand.modeling.inversion import Inversion
-from mpecdemand.modeling.least_squares import LeastSquares, WeightedStatistic
-from mpecdemand.modeling.open_model import OpenModel
-from mpecdemand.modeling.split.inversion import SplitInversion
-from mpecdemand.modeling.statistic import Statistic
-from mpecdemand.modeling.supply.explicit import ExplicitShocks
-from mpecdemand.modeling.supply.margins import OutsideDomain
-from mpecdemand.modeling.variables import set_values, values_of
-from mpecdemand.problem.problem import Problem, require_problem
-from mpecdemand.results.results import Results
-from mpecdemand.solving.estimator import Estimator, Steps, WeightedMoments
-from mpecdemand.solving.reporting import Report
-from mpecdemand.solving.search.trust_region import TrustRegion
-from mpecdemand.solving.solve import solve
-from mpecdemand.surveys.survey import read_surveys
+from mpecdemand.output.results.results import Results
+from mpecdemand.supply.margins import OutsideDomain
 
 HANDED_OVER = 1e-4  # Of the criterion. A scout that gains less leaves the rest to IPOPT.
 NEARLY_THERE = {"mu_init": 1e-9, "bound_mult_init_method": "mu-based"}

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand import formulas
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, listing
-from mpecdemand.economics.costs import CostCurves, sales_scales
-from mpecdemand.economics.demand import Demand, Effect
-from mpecdemand.economics.equilibrium import Game, solve_prices
-from mpecdemand.economics.ownership import Ownership
-from mpecdemand.formulas.generated import Generators
+from mpecdemand.common.linear_algebra import basis_of, lengths
+from mpecdemand.data import formulas
+from mpecdemand.data.formulas.generated import Generators
+from mpecdemand.data.problem.problem import Problem
+from mpecdemand.data.tables.table import Table
+from mpecdemand.demand.system import Demand, Effect
+from mpecdemand.estimators.modeling.open_model import OpenModel
+from mpecdemand.estimators.modeling.shocks.levels import Shocks
+from mpecdemand.estimators.modeling.variables import values_of
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.markets import Markets
-from mpecdemand.modeling.open_model import OpenModel
-from mpecdemand.modeling.shocks.levels import Shocks
-from mpecdemand.modeling.supply.margins import Margins
-from mpecdemand.modeling.variables import values_of
-from mpecdemand.problem.problem import Problem
-from mpecdemand.regression.rank import basis_of, lengths
-from mpecdemand.tables.table import Table
+from mpecdemand.supply.costs import CostCurves, sales_scales
+from mpecdemand.supply.equilibrium import Game, solve_prices
+from mpecdemand.supply.margins import Margins
+from mpecdemand.supply.ownership import Ownership
 
 SOLVED = 1e-8
 SMALLEST_SPREAD = 1e-2  # At sigma = 0 the derivative vanishes. Near it, it has the direction of the variance's.

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpecdemand.common.errors import InputError, require_choice, require_count_or, require_flag
+from mpecdemand.common.parallel.tasks import Workers
+from mpecdemand.estimators.modeling.options import ModelOptions
 from mpecdemand.inference.weighting import GmmOptions
-from mpecdemand.modeling.options import ModelOptions
-from mpecdemand.parallel.tasks import Workers
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,25 +7,25 @@ import pandas as pd
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import listing
+from mpecdemand.data.problem.problem import Problem
 from mpecdemand.estimators.gmm.blocks import MomentBlock
 from mpecdemand.estimators.gmm.held_moments import with_held_moments
 from mpecdemand.estimators.gmm.optimal import lacks_root
 from mpecdemand.estimators.gmm.options import MpecOptions
 from mpecdemand.estimators.gmm.survey_blocks import SurveyMoments
+from mpecdemand.estimators.solving.estimator import Step
+from mpecdemand.estimators.solving.reporting import Report
+from mpecdemand.inference.covariance import Sensitivity, whitener
 from mpecdemand.inference.inference import Inference
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import Weighting, describe_weights, first_kind
-from mpecdemand.problem.problem import Problem
-from mpecdemand.regression.covariance import Sensitivity, whitener
-from mpecdemand.results.descriptions import (
+from mpecdemand.output.results.descriptions import (
     describe_errors,
     describe_instruments,
     describe_other_instruments,
     describe_survey,
 )
-from mpecdemand.results.results import Results, RowValues
-from mpecdemand.solving.estimator import Step
-from mpecdemand.solving.reporting import Report
+from mpecdemand.output.results.results import Results, RowValues
 
 LOPSIDED = 100
 

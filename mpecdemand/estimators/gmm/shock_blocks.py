@@ -8,10 +8,10 @@ from pyomo.core.expr import SumExpression
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.gmm.blocks import MomentBlock
+from mpecdemand.estimators.modeling.expressions import Coefficients
+from mpecdemand.estimators.modeling.shocks.shock import ShockBox, Symbols
+from mpecdemand.estimators.modeling.variables import set_values, values_of
 from mpecdemand.inference.moments import Part, RowMoments
-from mpecdemand.modeling.expressions import Coefficients
-from mpecdemand.modeling.shocks.shock import ShockBox, Symbols
-from mpecdemand.modeling.variables import set_values, values_of
 
 
 class ShockMoments(MomentBlock):

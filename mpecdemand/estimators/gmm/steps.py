@@ -9,10 +9,10 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
 from mpecdemand.estimators.gmm import optimal
 from mpecdemand.estimators.gmm.results import GmmStep
+from mpecdemand.estimators.modeling.open_model import OpenModel
+from mpecdemand.estimators.modeling.variables import set_values, values_of
+from mpecdemand.estimators.solving.estimator import Steps
 from mpecdemand.inference.weighting import MOST_ROUNDS, Rounds, efficient_weights, first_kind, plain_weights
-from mpecdemand.modeling.open_model import OpenModel
-from mpecdemand.modeling.variables import set_values, values_of
-from mpecdemand.solving.estimator import Steps
 
 MOST_ROUNDS_FOR_A_ROOT = 4
 RUN_OFF = 1e3  # Times the two-step estimate.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from mpecdemand.data.problem.timing import TimingMoments
 from mpecdemand.estimators.gmm.blocks import MomentBlock
 from mpecdemand.estimators.gmm.shock_blocks import ShockMoments
-from mpecdemand.modeling.estimator import EstimatorModel
-from mpecdemand.modeling.shocks.innovations import Innovation
-from mpecdemand.modeling.shocks.levels import Shocks
-from mpecdemand.modeling.shocks.shock import Shock
-from mpecdemand.problem.timing import TimingMoments
+from mpecdemand.estimators.modeling.estimator import EstimatorModel
+from mpecdemand.estimators.modeling.shocks.innovations import Innovation
+from mpecdemand.estimators.modeling.shocks.levels import Shocks
+from mpecdemand.estimators.modeling.shocks.shock import Shock
 
 
 class SupplyMoments(ShockMoments):

@@ -9,15 +9,15 @@ from pyomo.core import Block
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
+from mpecdemand.common.linear_algebra import dependent_columns
+from mpecdemand.demand.surveys.survey import Survey
 from mpecdemand.estimators.gmm.blocks import MomentBlock
+from mpecdemand.estimators.modeling.estimator import EstimatorModel
+from mpecdemand.estimators.modeling.shocks.levels import Shocks
+from mpecdemand.estimators.modeling.shocks.shock import Shock, Symbols
+from mpecdemand.estimators.modeling.survey_statistics import DefinedStatistics, SurveyGaps
+from mpecdemand.estimators.modeling.variables import values_of
 from mpecdemand.inference.moments import SurveyPart
-from mpecdemand.modeling.estimator import EstimatorModel
-from mpecdemand.modeling.shocks.levels import Shocks
-from mpecdemand.modeling.shocks.shock import Shock, Symbols
-from mpecdemand.modeling.survey_statistics import DefinedStatistics, SurveyGaps
-from mpecdemand.modeling.variables import values_of
-from mpecdemand.regression.rank import dependent_columns
-from mpecdemand.surveys.survey import Survey
 
 SUSPECT_RATIO = 0.2  # Of the sample size.
 

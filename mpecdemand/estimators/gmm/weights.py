@@ -7,9 +7,9 @@ from pyomo.core import Constraint
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.gmm.blocks import MomentBlock
-from mpecdemand.modeling.expressions import Coefficients, linear_sum
-from mpecdemand.modeling.greybox import MatrixBox
-from mpecdemand.modeling.variables import set_values, values_of
+from mpecdemand.estimators.modeling.expressions import Coefficients, linear_sum
+from mpecdemand.estimators.modeling.greybox import MatrixBox
+from mpecdemand.estimators.modeling.variables import set_values, values_of
 
 
 class Weights:

@@ -7,11 +7,11 @@ from scipy.linalg import solve_triangular
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
+from mpecdemand.common.linear_algebra import dependent_columns, lengths, triangle
+from mpecdemand.data.tables.periods import time_ranks
 from mpecdemand.estimators.lsmd.factors import loadings_and_factors
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
-from mpecdemand.regression.rank import dependent_columns, lengths, triangle
-from mpecdemand.tables.periods import time_ranks
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
+from mpecdemand.common.linear_algebra import independent_columns, lengths
+from mpecdemand.data.problem.problem import Problem
 from mpecdemand.estimators.lsmd.panel import Panel
-from mpecdemand.problem.problem import Problem
-from mpecdemand.regression.rank import independent_columns, lengths
 
 MOST_DUMMIES = 300
 ABSORBED = 1e-8

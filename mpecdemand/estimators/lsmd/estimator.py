@@ -19,6 +19,9 @@ from pyomo.core.expr import SumExpression
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.help import with_options
+from mpecdemand.common.linear_algebra import basis_of, lengths, regress, triangle
+from mpecdemand.common.threads import block_threads
+from mpecdemand.data.problem.problem import Problem, demand_side
 from mpecdemand.estimators.lsmd.asymptotics import Projected
 from mpecdemand.estimators.lsmd.design import Design
 from mpecdemand.estimators.lsmd.options import LsmdOptions
@@ -26,20 +29,17 @@ from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.results import FactorStep, lsmd_results
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
 from mpecdemand.estimators.lsmd.stages import MOST_BRANCH_CHANGES, Stages
+from mpecdemand.estimators.modeling.expressions import Coefficients, linear_sum
+from mpecdemand.estimators.modeling.least_squares import WeightedStatistic
+from mpecdemand.estimators.modeling.open_model import OpenModel
+from mpecdemand.estimators.modeling.variables import by_place, set_values, values_of
+from mpecdemand.estimators.solving.estimator import Estimator, Steps, WeightedMoments
+from mpecdemand.estimators.solving.reporting import Report
+from mpecdemand.estimators.solving.search.trust_region import TrustRegion
+from mpecdemand.estimators.solving.solve import solve
 from mpecdemand.inference.moments import Moments
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.kernel.threads import block_threads
-from mpecdemand.modeling.expressions import Coefficients, linear_sum
-from mpecdemand.modeling.least_squares import WeightedStatistic
-from mpecdemand.modeling.open_model import OpenModel
-from mpecdemand.modeling.variables import by_place, set_values, values_of
-from mpecdemand.problem.problem import Problem, demand_side
-from mpecdemand.regression.rank import basis_of, lengths, regress, triangle
-from mpecdemand.results.results import Results
-from mpecdemand.solving.estimator import Estimator, Steps, WeightedMoments
-from mpecdemand.solving.reporting import Report
-from mpecdemand.solving.search.trust_region import TrustRegion
-from mpecdemand.solving.solve import solve
+from mpecdemand.output.results.results import Results
 
 START_ROUNDS = 10
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.common.linear_algebra import lengths
+from mpecdemand.data.problem.problem import Problem
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
-from mpecdemand.problem.problem import Problem
-from mpecdemand.regression.rank import lengths
 
 
 def loadings_and_factors(panel: Panel, spectrum: Spectrum) -> tuple[Array, Array]:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from mpecdemand.common.errors import require_choice, require_count, require_flag
+from mpecdemand.estimators.modeling.options import ModelOptions
 from mpecdemand.inference.weighting import ErrorOptions
-from mpecdemand.modeling.options import ModelOptions
 
 
 @dataclass(frozen=True, kw_only=True)

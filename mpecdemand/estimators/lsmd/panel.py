@@ -3,9 +3,9 @@
 import numpy as np
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.problem.balance import balanced_rows
-from mpecdemand.problem.problem import Problem
-from mpecdemand.tables.table import Labels
+from mpecdemand.data.problem.balance import balanced_rows
+from mpecdemand.data.problem.problem import Problem
+from mpecdemand.data.tables.table import Labels
 
 
 class Panel:

@@ -8,8 +8,8 @@ import numpy as np
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
 from mpecdemand.estimators.lsmd.stages import MOST_BRANCH_CHANGES
-from mpecdemand.modeling.open_model import OpenModel
-from mpecdemand.solving.replication import solve_again
+from mpecdemand.estimators.modeling.open_model import OpenModel
+from mpecdemand.estimators.solving.replication import solve_again
 
 
 @dataclass(frozen=True)

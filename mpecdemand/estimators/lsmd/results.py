@@ -13,14 +13,14 @@ from mpecdemand.common.errors import listing
 from mpecdemand.estimators.lsmd.asymptotics import moment_biases
 from mpecdemand.estimators.lsmd.factors import factor_tables
 from mpecdemand.estimators.lsmd.resampling import Replication
+from mpecdemand.estimators.solving.estimator import Step
+from mpecdemand.estimators.solving.replication import replicate
+from mpecdemand.estimators.solving.reporting import Report
 from mpecdemand.inference.inference import Inference
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import Weighting
-from mpecdemand.results.descriptions import describe_errors, describe_instruments
-from mpecdemand.results.results import Results, RowValues
-from mpecdemand.solving.estimator import Step
-from mpecdemand.solving.replication import replicate
-from mpecdemand.solving.reporting import Report
+from mpecdemand.output.results.descriptions import describe_errors, describe_instruments
+from mpecdemand.output.results.results import Results, RowValues
 
 
 @dataclass(frozen=True, kw_only=True)

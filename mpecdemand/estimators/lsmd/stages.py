@@ -10,12 +10,12 @@ from pyomo.core import Constraint
 from scipy.linalg import solve_triangular
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.common.linear_algebra import triangle
 from mpecdemand.estimators.lsmd.conditions import Conditions
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.regression import SAME_VALUE, FactorFit, FactorRegression
-from mpecdemand.modeling.expressions import linear_sum
-from mpecdemand.modeling.statistic import NonlinearStatistic
-from mpecdemand.regression.rank import triangle
+from mpecdemand.estimators.modeling.expressions import linear_sum
+from mpecdemand.estimators.modeling.statistic import NonlinearStatistic
 
 MOST_BRANCH_CHANGES = 5
 STEP_NAMES = ("first_step", "third_step")

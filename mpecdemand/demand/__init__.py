@@ -1,0 +1,1 @@
+"""The demand system at known parameters: shares, elasticities, welfare and survey statistics."""

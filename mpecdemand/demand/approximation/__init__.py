@@ -1,0 +1,1 @@
+"""The expansion of inverse demand in the spread of tastes, on which FRAC rests."""

@@ -1,1 +1,0 @@
-"""What an estimated demand system implies: substitution, costs, welfare and counterfactual equilibria."""

@@ -1,1 +1,0 @@
-"""Linear regression and its inference, on arrays."""

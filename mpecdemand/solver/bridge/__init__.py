@@ -1,0 +1,1 @@
+"""The bridge from Pyomo to IPOPT, and our own check of a solution."""

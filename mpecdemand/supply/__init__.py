@@ -1,0 +1,1 @@
+"""How firms compete: ownership, costs, margins, equilibria, counterfactuals and merger screens."""
