@@ -92,6 +92,10 @@ class Results(Outputs):
     notes: list[str] = field(default_factory=list)
     health: dict[str, str] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        # Estimators pass members of `Flag`, whose repr would show in a user's `print(fit.flags)`.
+        object.__setattr__(self, "flags", {name: str(flag) for name, flag in self.flags.items()})
+
     @property
     def std_errors(self) -> pd.Series:
         """NaN for the parameters in `flags`."""
@@ -400,7 +404,7 @@ def load(path: str | os.PathLike[str]) -> Results:
         raise archive.damaged(path, error) from None
 
 
-def labelled(names: list[str], values: Array, cov: Array, flags: dict[str, str]) -> tuple[pd.Series, pd.DataFrame]:
+def labelled(names: list[str], values: Array, cov: Array, flags: Mapping[str, str]) -> tuple[pd.Series, pd.DataFrame]:
     """Estimates and their covariance, which is NaN for the flagged parameters."""
     valid = np.array([name not in flags for name in names])
     index = pd.Index(names)
