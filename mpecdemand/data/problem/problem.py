@@ -19,10 +19,11 @@ from mpecdemand.data.formulas.generated import Generators
 from mpecdemand.data.formulas.terms import INTERCEPT, Column
 from mpecdemand.data.problem.agents import build_population
 from mpecdemand.data.problem.effects import Effects
-from mpecdemand.data.problem.instruments import PREFIX, Instruments, Role, build_instruments, require_independent
+from mpecdemand.data.problem.instruments import PREFIX, InstrumentArgument, Instruments, build_instruments
 from mpecdemand.data.problem.integration import Rule
 from mpecdemand.data.problem.pairs import PairTable
 from mpecdemand.data.problem.parameters import Parameter, TasteModel, find_column, read_nests, root_mean_square
+from mpecdemand.data.problem.rank import require_independent
 from mpecdemand.data.problem.shares import read_shares, refuse_duplicates
 from mpecdemand.data.problem.spec import DEMAND_ONLY, Specification
 from mpecdemand.data.problem.stakes import Stakes, read_stakes
@@ -345,7 +346,7 @@ class Problem:
         included = [column for column in self.linear_columns if self.is_exogenous(column)]
         optional = [column for column in self._lognormal_columns if self.is_exogenous(column)]
         with block_threads():
-            role, endogenous = Role("instruments", self.spec.instruments, PREFIX), self._endogenous_keys
+            role, endogenous = InstrumentArgument("instruments", self.spec.instruments, PREFIX), self._endogenous_keys
             return build_instruments(self.table, self.spec, role, self.effects, included, optional, endogenous)
 
     def excluded_instruments(self) -> Array:

@@ -9,8 +9,9 @@ from mpecdemand.common.errors import InputError
 from mpecdemand.data import formulas
 from mpecdemand.data.formulas.terms import INTERCEPT
 from mpecdemand.data.problem.effects import Effects
-from mpecdemand.data.problem.instruments import Instruments, Role, build_instruments, require_independent
+from mpecdemand.data.problem.instruments import InstrumentArgument, Instruments, build_instruments
 from mpecdemand.data.problem.parameters import Parameter, root_mean_square
+from mpecdemand.data.problem.rank import require_independent
 from mpecdemand.data.problem.spec import Specification
 from mpecdemand.data.tables.cells import name_key
 from mpecdemand.data.tables.table import Table
@@ -64,11 +65,11 @@ class Supply:
     @cached_property
     def instruments(self) -> Instruments:
         included = [column for column in self.columns if not column.variables & self.endogenous]
-        role = Role("supply_instruments", self.spec.supply_instruments, "supply_instruments")
+        role = InstrumentArgument("supply_instruments", self.spec.supply_instruments, "supply_instruments")
         return build_instruments(self.table, self.spec, role, self.effects, included, [], self.endogenous)
 
     @cached_property
     def covariance_instruments(self) -> Instruments:
         given = self.spec.covariance_instruments
-        role = Role("covariance_instruments", given, "covariance_instruments")
+        role = InstrumentArgument("covariance_instruments", given, "covariance_instruments")
         return build_instruments(self.table, self.spec, role, Effects({}), [], [], self.endogenous)

@@ -1,37 +1,56 @@
-"""Timing moments for panels: instruments for the innovations of shocks that follow an AR(1) process."""
+"""Timing moments for panels: instruments for the innovations of shocks that follow an AR(1) process.
 
-import ast
-from collections.abc import Mapping
+If a shock follows shock[t] = phi * shock[t - 1] + innovation[t], then whatever was decided before period t is
+uncorrelated with the innovation, even if it is correlated with the shock. Moments of the kind "innovations" say so.
+Those of the kind "differences" take first differences first, which removes a permanent effect for each unit.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, require_flag, suggestion
-from mpecdemand.common.linear_algebra import basis_of
+from mpecdemand.common.linear_algebra import orthonormalise, triangle
 from mpecdemand.data import formulas
-from mpecdemand.data.formulas import arithmetic
-from mpecdemand.data.formulas.derivatives import Curve
 from mpecdemand.data.formulas.generated import Generators
+from mpecdemand.data.formulas.terms import Column
 from mpecdemand.data.problem.effects import Effects
-from mpecdemand.data.problem.instruments import require_independent
+from mpecdemand.data.problem.lags import Lags, lag_depth, unlagged_columns
 from mpecdemand.data.problem.parameters import Parameter, root_mean_square
+from mpecdemand.data.problem.rank import require_independent
 from mpecdemand.data.problem.spec import Specification, column_names
-from mpecdemand.data.tables.cells import name_key
-from mpecdemand.data.tables.periods import time_ranks
 from mpecdemand.data.tables.table import Table
 
-SIDES, KINDS = ("demand", "supply"), ("innovations", "differences")
+SIDES = ("demand", "supply")
+KINDS = ("innovations", "differences")
 KEYS = ("time", "unit", "cross", *(f"{side}_{kind}" for side in SIDES for kind in KINDS))
 
 
 @dataclass(frozen=True)
 class TimingMoments:
-    """basis'(now @ shock - phi * before @ shock). Rows that lack a lag are zero in all three."""
+    """One set of timing moments, basis.T @ (now @ shock - phi * before @ shock).
+
+    Attributes
+    ----------
+    side
+        "demand" for the shock xi, or "supply" for omega.
+    kind
+        "innovations" or "differences".
+    names
+        A distinct name for each column of `basis`, in order, such as "lag(x)".
+    basis
+        An orthonormal basis for the instruments, as (rows, instruments). As in `Instruments`, column k is the residual
+        of instrument k on those before it, scaled to length one and with an arbitrary sign. No effects are absorbed.
+    now, before
+        Sparse matrices of (rows, rows), which give the shock in this period and in the last. For differences they give
+        its change in this period and in the last.
+    n_rows
+        The number of rows that have every lag needed. The other rows of `basis`, `now` and `before` are zero.
+    """
 
     side: str
     kind: str
@@ -43,103 +62,107 @@ class TimingMoments:
 
     @property
     def name(self) -> str:
+        """The key of the `timing` argument that listed these instruments, such as "demand_innovations"."""
         return f"{self.side}_{self.kind}"
 
 
 class Timing:
+    """The `timing` argument of a problem, checked: its panel, its AR(1) coefficients and its moments.
+
+    `parameters` holds the coefficients phi. `endogenous` holds the `name_key` of each column that an instrument may
+    use only inside lag().
+    """
+
     def __init__(self, table: Table, spec: Specification, endogenous: set[str]) -> None:
         assert spec.timing is not None
-        self.table, self.spec, self._given, self._endogenous = table, spec, spec.timing, endogenous
-        for key in self._given.keys() - set(KEYS):
-            raise InputError(f"timing has no key '{key}'. {suggestion(key, KEYS)}")
-        self._wanted = [(side, kind) for side in SIDES for kind in KINDS if f"{side}_{kind}" in self._given]
+        self.table = table
+        self.spec = spec
+        self._given = given = spec.timing
+        self._endogenous = endogenous
+
+        unknown = [key for key in given if key not in KEYS]
+        if unknown:
+            raise InputError(f"timing has no key '{unknown[0]}'. {suggestion(unknown[0], KEYS)}")
+        self._wanted = [(side, kind) for side in SIDES for kind in KINDS if f"{side}_{kind}" in given]
         if not self._wanted:
             raise InputError("timing needs instruments, such as demand_innovations='x + lag(x)'.")
-        cross = self._given.get("cross", False)
+        cross = given.get("cross", False)
         require_flag("cross, in timing,", cross)
         sides = list(dict.fromkeys(side for side, _ in self._wanted))
         if spec.supply is None and (cross or "supply" in sides):
             raise InputError("Timing moments of the cost shock need a cost function. Give supply.")
-        self.previous = _previous_rows(table, self._given, spec)
-        # A cost is in the units of price, and a demand shock in those of utility.
-        linear = cross and spec.supply_form == "linear"
-        sizes = {"demand": 1.0, "supply": root_mean_square(table.numbers(spec.price)[:, None])[0] if linear else 1.0}
-        self.parameters = [
-            Parameter("phi", (side,) if side == lagged else (side, lagged), float(sizes[side] / sizes[lagged]))
-            for side in sides
-            for lagged in (SIDES if cross else [side])
-        ]
+
+        units = column_names("unit, in timing,", given.get("unit", spec.product))
+        self.lags = Lags.of(table, given.get("time", spec.market), units)
+        self.parameters = _autoregressive_parameters(table, spec, sides, cross)
+
+    @property
+    def previous(self) -> Indices:
+        """For each row, the row of the same unit one period earlier, or -1."""
+        return self.lags.previous
 
     @cached_property
     def moments(self) -> list[TimingMoments]:
-        return [self._moments(side, kind) for side, kind in self._wanted]
+        """The sets of moments that the user asked for, with demand before supply and innovations before differences."""
+        return [self._build_moments(side, kind) for side, kind in self._wanted]
 
-    def _moments(self, side: str, kind: str) -> TimingMoments:
-        table, name, n = self.table, f"{side}_{kind}", len(self.table)
+    def _build_moments(self, side: str, kind: str) -> TimingMoments:
+        """Read one set's instruments, and find the rows that have all the lags that it needs."""
+        table = self.table
+        key = f"{side}_{kind}"
         generators = Generators(table, self.spec.firm, self.spec.nest)
-        columns = formulas.columns_of(self._given[name], table, name, intercept=False, expand=generators.expand)
-        for column in columns:
-            if used := {key for factor in column.factors for key in _unlagged(factor)} & self._endogenous:
-                raise InputError(
-                    f"The instrument '{column.name}' in {name} uses this period's {used.pop()}, which is endogenous. "
-                    "Put it inside lag()."
-                )
-        functions = {**generators.functions, "lag": self._lag}
-        depth = max([1 + (kind == "differences"), *(_depth(factor) for column in columns for factor in column.factors)])
-        known = self._back(depth) >= 0
-        if not columns or known.sum() <= len(columns):
+        columns, _ = generators.read(self._given[key], key)
+        self._require_predetermined(columns, key)
+
+        shock_depth = 2 if kind == "differences" else 1
+        depth = max([shock_depth, *(lag_depth(factor) for column in columns for factor in column.factors)])
+        complete = self.lags.rows(depth) >= 0
+        rows = np.flatnonzero(complete)
+        if not columns or len(rows) <= len(columns):
             raise InputError(
-                f"{name} has {len(columns)} instruments, and {known.sum()} rows with the {depth} earlier period(s) "
+                f"{key} has {len(columns)} instruments, and {len(rows)} rows with the {depth} earlier period(s) "
                 "that they need. Give at least one instrument, and check time and unit."
             )
-        matrix = formulas.evaluate(columns, table, functions) * known[:, None]
-        names, rows = [column.name for column in columns], np.flatnonzero(known)
-        require_independent(name, names, matrix, matrix, Effects({}))
-        lags = [sparse.csr_array((np.ones(len(rows)), (rows, self._back(k)[rows])), (n, n)) for k in range(depth + 1)]
-        now, before = (lags[0] - lags[1], lags[1] - lags[2]) if kind == "differences" else lags[:2]
-        return TimingMoments(side, kind, names, basis_of(matrix), now, before, len(rows))
 
-    def _back(self, periods: int) -> Indices:
-        rows = np.arange(len(self.table))
-        for _ in range(periods):
-            rows = np.append(self.previous, -1)[rows]
-        return rows
+        functions = {**generators.functions, "lag": self.lags.lag}
+        matrix = formulas.evaluate(columns, table, functions) * complete[:, None]
+        names = [column.name for column in columns]
+        require_independent(key, names, matrix, matrix, Effects({}))
+        basis = orthonormalise(matrix, triangle(matrix))
 
-    def _lag(self, column: Curve, periods: Curve | None = None) -> Curve:
-        """A row without that lag gets a stand-in, since it is left out afterwards."""
-        rows = self._back(1 if periods is None else int(periods.value))
-        return Curve(np.broadcast_to(column.value, len(rows))[rows])
+        now = self._lag_operator(0, rows)
+        before = self._lag_operator(1, rows)
+        if kind == "differences":
+            now = now - before
+            before = before - self._lag_operator(2, rows)
+        return TimingMoments(side, kind, names, basis, now, before, len(rows))
 
+    def _require_predetermined(self, columns: list[Column], key: str) -> None:
+        """Refuse an instrument that uses the current value of an endogenous column."""
+        for column in columns:
+            current = {name for factor in column.factors for name in unlagged_columns(factor)}
+            if used := current & self._endogenous:
+                raise InputError(
+                    f"The instrument '{column.name}' in {key} uses this period's {min(used)}, which is endogenous. "
+                    "Put it inside lag()."
+                )
 
-def _previous_rows(table: Table, given: Mapping[str, Any], spec: Specification) -> Indices:
-    """Each row's place one period earlier, or -1. Periods are the distinct values of `time`, in order."""
-    time, units = given.get("time", spec.market), column_names("unit, in timing,", given.get("unit", spec.product))
-    periods, codes = table.labels(time), np.zeros(len(table), dtype=int)
-    for name in units:
-        codes = table.labels(name).within(codes)
-    keys = pd.Index(codes * (len(periods.levels) + 1) + time_ranks(periods.levels, time)[periods.codes])
-    remedy = f"unit ({', '.join(units)}) must tell the rows of each '{time}' apart: add the place to it."
-    table.refuse(np.asarray(keys.duplicated()), "A unit appears twice in one period", remedy)
-    return keys.get_indexer(keys - 1)
-
-
-def _depth(tree: ast.AST) -> int:
-    """How many periods back an expression reaches."""
-    inner = max(map(_depth, ast.iter_child_nodes(tree)), default=0)
-    match tree:
-        case ast.Call(func=ast.Name(id="lag"), args=[_]):
-            return inner + 1
-        case ast.Call(func=ast.Name(id="lag"), args=[_, ast.Constant(value=int(periods))]) if 0 < periods < 1000:
-            return inner + periods
-        case ast.Call(func=ast.Name(id="lag")):
-            raise InputError(f"'{ast.unparse(tree)}' must be lag(x), or lag(x, periods) with a positive whole number.")
-    return inner
+    def _lag_operator(self, periods: int, rows: Indices) -> Any:
+        """Return the sparse matrix that lags a vector by so many periods in `rows`, and gives zero in the others."""
+        shape = len(self.table), len(self.table)
+        return sparse.csr_array((np.ones(len(rows)), (rows, self.lags.rows(periods)[rows])), shape)
 
 
-def _unlagged(tree: ast.AST) -> set[str]:
-    if isinstance(tree, ast.Name):
-        return {name_key(tree.id)}
-    if arithmetic.called(tree) == "lag":
-        return set()
-    children = tree.args if isinstance(tree, ast.Call) else ast.iter_child_nodes(tree)
-    return {key for child in children for key in _unlagged(child)}
+def _autoregressive_parameters(table: Table, spec: Specification, sides: list[str], cross: bool) -> list[Parameter]:
+    """Return phi[side] for each side that has moments, and with `cross` also phi[side, other] for the other's lag."""
+    # A demand shock is in units of utility, and a linear cost's shock in those of price. A cross coefficient converts
+    # one into the other.
+    scales = {"demand": 1.0, "supply": 1.0}
+    if cross and spec.supply_form == "linear":
+        scales["supply"] = root_mean_square(table.numbers(spec.price)[:, None])[0]
+    parameters = []
+    for side in sides:
+        for lagged in SIDES if cross else [side]:
+            index = (side,) if side == lagged else (side, lagged)
+            parameters.append(Parameter("phi", index, float(scales[side] / scales[lagged])))
+    return parameters
