@@ -107,3 +107,15 @@ class LogitSums:
             gradient -= self.choices.probabilities * gradient.sum(axis=1, keepdims=True)
             hessian[self.places, self.places] += utilities.block_hessian(b, gradient.sum(axis=2), gradient)
         return hessian
+
+    def backward(self, output: Traced, weights: Array) -> tuple[Array, Array]:
+        """Run the tape backward from weights'output.
+
+        Returns the Hessian with the probabilities taken as linear in the parameters, and the gradient in each
+        consumer's utilities, as (markets, products, consumers). The inversion turns that into the rest of the Hessian.
+        """
+        hessian = self.tape.run_backward(output, weights)
+        gradient = np.asarray(self._pulled)
+        if self.directions.shape[2]:
+            gradient -= self.choices.probabilities * gradient.sum(axis=1, keepdims=True)
+        return hessian, gradient

@@ -12,21 +12,26 @@ from mpecdemand.demand.responses import View, traced_view
 from mpecdemand.demand.system import Effect
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.choices import LogitChoices
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.kernel.mean_utilities import InvertedShares, UtilityAdjoint
 from mpecdemand.kernel.sums import Groups, LogitSums
 from mpecdemand.kernel.tape import Traced
+from mpecdemand.kernel.tastes import Tastes
 from mpecdemand.kernel.traced import Trace, in_small_blocks
-from mpecdemand.supply.conditions import margin_effects, transposed_effects
+from mpecdemand.supply.conditions import margin_effects
 from mpecdemand.supply.ownership import Ownership
 
 
 @dataclass(frozen=True)
-class Point:
-    """`kappa` holds the conduct if it is estimated, and is otherwise empty."""
+class MarginInputs:
+    """What margins depend on. `kappa` holds the conduct if it is estimated, and is otherwise empty."""
 
     beta: Array
-    theta: Array
+    inverted: InvertedShares
     kappa: Array
+
+    @property
+    def theta(self) -> Array:
+        return self.inverted.theta
 
     @property
     def size(self) -> int:
@@ -40,20 +45,19 @@ class Point:
 class TracedDerivatives:
     """For any demand, by tracing every probability. Arrays have a row for each product."""
 
-    def __init__(self, utilities: MeanUtilities, effect: Effect, ownership: Ownership) -> None:
-        self.utilities, self.effect, self.ownership, self.markets = utilities, effect, ownership, utilities.markets
+    def __init__(self, blocks: list[Block], tastes: Tastes, effect: Effect, ownership: Ownership) -> None:
+        self.blocks, self.tastes, self.effect, self.ownership = blocks, tastes, effect, ownership
 
-    def slopes(self, at: Point, margins: Array) -> Array:
+    def slopes(self, at: MarginInputs, margins: Array) -> Array:
         """Of A margins, with the margins constant."""
         return self._forward(at, margin_effects, margins)
 
-    def transposed_slopes(self, at: Point, multipliers: Array) -> Array:
-        """Of A'multipliers."""
-        return self._forward(at, transposed_effects, multipliers)
+    def curvature(self, at: MarginInputs, multipliers: Array, margins: Array, moves: Array) -> tuple[Array, Any]:
+        """The Hessian of multipliers'A margins, when the margins are linear in the parameters with slopes `moves`.
 
-    def curvature(self, at: Point, multipliers: Array, margins: Array, moves: Array) -> Array:
-        """The Hessian of multipliers'A margins, when the margins are linear in the parameters with slopes `moves`."""
-        self.utilities.jacobian(at.theta)
+        Also returns the adjoint of the mean utilities, which carries the rest of that Hessian.
+        """
+        _ = at.inverted.theta_jacobian  # Computed here, once, and not by each thread.
         pulled = np.zeros(len(margins))
 
         def in_block(block: Block) -> Array:
@@ -65,22 +69,20 @@ class TracedDerivatives:
             block.scatter(trace.delta.adjoint[..., 0], pulled)
             return hessian
 
-        hessian = np.sum(map_blocks(in_block, in_small_blocks(self.markets.blocks, at.size)), axis=0)
-        if len(at.theta):
-            hessian[at.theta_places, at.theta_places] += self.utilities.hessian(at.theta, pulled)
-        return hessian
+        hessian = np.sum(map_blocks(in_block, in_small_blocks(self.blocks, at.size)), axis=0)
+        return hessian, pulled
 
-    def _trace(self, at: Point) -> tuple[Trace, Traced | None]:
-        trace = Trace(self.markets.tastes, at.beta, at.theta, True, at.kappa)
+    def _trace(self, at: MarginInputs) -> tuple[Trace, Traced | None]:
+        trace = Trace(self.tastes, at.beta, at.theta, True, at.kappa)
         return trace, trace.pick(np.full((1, 1, 1), at.size - 1)) if len(at.kappa) else None
 
-    def _view(self, at: Point, block: Block) -> tuple[Trace, View, Traced | None]:
-        (trace, kappa), utilities = self._trace(at), self.utilities
-        shares, delta, directions = utilities.shares, utilities(at.theta), utilities.jacobian(at.theta)
+    def _view(self, at: MarginInputs, block: Block) -> tuple[Trace, View, Traced | None]:
+        trace, kappa = self._trace(at)
+        shares, delta, directions = at.inverted.shares, at.inverted.value, at.inverted.theta_jacobian
         return trace, traced_view(trace, block, self.effect, shares, shares, delta, directions), kappa
 
-    def _forward(self, at: Point, formula: Any, values: Array) -> Array:
-        self.utilities.jacobian(at.theta)
+    def _forward(self, at: MarginInputs, formula: Any, values: Array) -> Array:
+        _ = at.inverted.theta_jacobian  # Computed here, once, and not by each thread.
         slopes = np.empty((len(values), at.size))
 
         def in_block(block: Block) -> None:
@@ -91,7 +93,7 @@ class TracedDerivatives:
             block.scatter(np.moveaxis(result.tangent[..., 0], 0, -1), slopes)
             trace.tape.steps.clear()
 
-        map_blocks(in_block, in_small_blocks(self.markets.blocks, at.size))
+        map_blocks(in_block, in_small_blocks(self.blocks, at.size))
         return slopes
 
 
@@ -118,9 +120,9 @@ class Firms:
 class LogitDerivatives(TracedDerivatives):
     """Without nests, each consumer's part of the conditions is made of sums by firm, which is far less work."""
 
-    def __init__(self, utilities: MeanUtilities, effect: Effect, ownership: Ownership) -> None:
-        super().__init__(utilities, effect, ownership)
-        self._firms = [Firms.of(ownership, block) for block in self.markets.blocks]
+    def __init__(self, blocks: list[Block], tastes: Tastes, effect: Effect, ownership: Ownership) -> None:
+        super().__init__(blocks, tastes, effect, ownership)
+        self._firms = [Firms.of(ownership, block) for block in self.blocks]
         # The price coefficient is a sum of (a column) * (a consumer's coefficient), and most columns are the same.
         columns, kinds = np.hstack([effect.linear[1], effect.random[1]]).T, []
         for column in columns:
@@ -128,12 +130,12 @@ class LogitDerivatives(TracedDerivatives):
         self._columns, chosen = columns[np.unique(kinds)], (np.unique(kinds)[:, None] == kinds).astype(float)
         self._linear, self._random = (
             chosen[:, : len(effect.linear_places)],
-            np.zeros((len(chosen), len(self.markets.tastes.signs))),
+            np.zeros((len(chosen), len(self.tastes.signs))),
         )
         self._random[:, effect.random_places] = chosen[:, len(effect.linear_places) :]
 
-    def _pieces(self, at: Point, b: int) -> tuple[Trace, Traced | None, LogitSums, list[tuple[Array, Traced]]]:
-        (trace, kappa), choices = self._trace(at), self.utilities.choices(b)
+    def _pieces(self, at: MarginInputs, b: int) -> tuple[Trace, Traced | None, LogitSums, list[tuple[Array, Traced]]]:
+        (trace, kappa), choices = self._trace(at), at.inverted.choices(b)
         assert isinstance(choices, LogitChoices)
         block, coefficients = choices.block, trace.coefficients(choices.block)
         terms = [
@@ -143,15 +145,15 @@ class LogitDerivatives(TracedDerivatives):
             )
             for column, linear, random in zip(self._columns, self._linear, self._random, strict=True)
         ]
-        return trace, kappa, LogitSums(trace.tape, at.theta_places, choices, self.utilities.directions(b)), terms
+        return trace, kappa, LogitSums(trace.tape, at.theta_places, choices, at.inverted.directions(b)), terms
 
     def _lost(self, sums: LogitSums, b: int, kappa: Traced | None, factors: Array, scale: Traced | None) -> Traced:
         """The margin that each setter expects from each consumer."""
         own = sums.over(self._firms[b].stakes, factors, scale)
         return own if kappa is None else own + (sums.over(self._firms[b].everyone, factors, scale) - own) * kappa
 
-    def slopes(self, at: Point, margins: Array) -> Array:
-        self.utilities.jacobian(at.theta)
+    def slopes(self, at: MarginInputs, margins: Array) -> Array:
+        _ = at.inverted.theta_jacobian  # Computed here, once, and not by each thread.
 
         def in_block(b: int) -> Array:
             trace, kappa, sums, terms = self._pieces(at, b)
@@ -173,12 +175,12 @@ class LogitDerivatives(TracedDerivatives):
             trace.tape.steps.clear()
             return slopes
 
-        return self.markets.stack(map_blocks(in_block, range(len(self._firms))))
+        return at.inverted.markets.stack(map_blocks(in_block, range(len(self._firms))))
 
-    def curvature(self, at: Point, multipliers: Array, margins: Array, moves: Array) -> Array:
-        self.utilities.jacobian(at.theta)
+    def curvature(self, at: MarginInputs, multipliers: Array, margins: Array, moves: Array) -> tuple[Array, Any]:
+        _ = at.inverted.theta_jacobian  # Computed here, once, and not by each thread.
 
-        def in_block(b: int) -> Array:
+        def in_block(b: int) -> tuple[Array, UtilityAdjoint]:
             trace, kappa, sums, terms = self._pieces(at, b)
             block, firms = sums.choices.block, self._firms[b]
             own, weights = _leaf(trace, block, margins, moves), block.gather(multipliers)
@@ -191,9 +193,11 @@ class LogitDerivatives(TracedDerivatives):
                 * weight
                 for column, weight in terms
             )
-            return sums.run_backward(total, np.ones((1, 1, 1)), self.utilities, b)
+            hessian, gradient = sums.backward(total, np.ones((1, 1, 1)))
+            return hessian, at.inverted.utility_adjoint(b, gradient) if len(at.theta) else UtilityAdjoint()
 
-        return np.sum(map_blocks(in_block, range(len(self._firms))), axis=0)
+        hessians, adjoints = zip(*map_blocks(in_block, range(len(self._firms))), strict=True)
+        return np.sum(hessians, axis=0), sum(adjoints, UtilityAdjoint())
 
 
 def _thin(column: Array, block: Block) -> Array:

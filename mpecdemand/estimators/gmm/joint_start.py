@@ -9,7 +9,7 @@ from mpecdemand.common.errors import NumericalError
 from mpecdemand.common.linear_algebra import regress
 from mpecdemand.estimators.modeling.least_squares import LeastSquares
 from mpecdemand.estimators.modeling.shocks.levels import Shocks
-from mpecdemand.supply.margins import OutsideDomain
+from mpecdemand.estimators.modeling.supply.old_margins import OutsideDomain
 
 GROWTH, RUNGS, FLATTEST = 1.6, 16, 0.25
 

@@ -44,6 +44,7 @@ from mpecdemand.estimators.modeling.open_model import OpenModel
 from mpecdemand.estimators.modeling.split.inversion import SplitInversion
 from mpecdemand.estimators.modeling.statistic import Statistic
 from mpecdemand.estimators.modeling.supply.explicit import ExplicitShocks
+from mpecdemand.estimators.modeling.supply.old_margins import OutsideDomain
 from mpecdemand.estimators.modeling.variables import set_values, values_of
 from mpecdemand.estimators.solving.estimator import Estimator, Steps, WeightedMoments
 from mpecdemand.estimators.solving.reporting import Report
@@ -52,7 +53,6 @@ from mpecdemand.estimators.solving.solve import solve
 from mpecdemand.inference.moments import Moments
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.output.results.results import Results
-from mpecdemand.supply.margins import OutsideDomain
 
 HANDED_OVER = 1e-4  # Of the criterion. A scout that gains less leaves the rest to IPOPT.
 NEARLY_THERE = {"mu_init": 1e-9, "bound_mult_init_method": "mu-based"}

@@ -15,12 +15,12 @@ from mpecdemand.data.tables.table import Table
 from mpecdemand.demand.system import Demand, Effect
 from mpecdemand.estimators.modeling.open_model import OpenModel
 from mpecdemand.estimators.modeling.shocks.levels import Shocks
+from mpecdemand.estimators.modeling.supply.old_margins import Margins
 from mpecdemand.estimators.modeling.variables import values_of
 from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.markets import Markets
 from mpecdemand.supply.costs import CostCurves, sales_scales
 from mpecdemand.supply.equilibrium import Game, solve_prices
-from mpecdemand.supply.margins import Margins
 from mpecdemand.supply.ownership import Ownership
 
 SOLVED = 1e-8

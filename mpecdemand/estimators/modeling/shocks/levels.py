@@ -12,8 +12,8 @@ from mpecdemand.demand.surveys.design import Design
 from mpecdemand.demand.surveys.totals import Totals
 from mpecdemand.demand.system import Effect
 from mpecdemand.estimators.modeling.shocks.shock import Shock, Sums, Symbols
+from mpecdemand.estimators.modeling.supply.old_margins import Margins, OutsideDomain
 from mpecdemand.kernel.implicit import MeanUtilities
-from mpecdemand.supply.margins import Margins, OutsideDomain
 
 
 class Shocks:

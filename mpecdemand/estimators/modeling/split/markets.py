@@ -10,8 +10,8 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.parallel.shards import Each, Hosted, Shards
 from mpecdemand.data.problem.parts import even_cuts, part_of
 from mpecdemand.data.problem.problem import Problem
+from mpecdemand.estimators.modeling.supply.old_margins import OutsideDomain
 from mpecdemand.kernel.implicit import InversionError
-from mpecdemand.supply.margins import OutsideDomain
 
 MOST_ROWS = 250_000  # In one run, which bounds the largest message.
 

@@ -16,7 +16,7 @@ from mpecdemand.estimators.modeling.shocks.levels import Shocks
 from mpecdemand.estimators.modeling.shocks.shock import Shock
 from mpecdemand.estimators.modeling.split.markets import SplitMarkets
 from mpecdemand.estimators.modeling.split.utilities import SplitUtilities
-from mpecdemand.supply.margins import Margins
+from mpecdemand.estimators.modeling.supply.old_margins import Margins
 
 
 class SplitShocks(Shocks):

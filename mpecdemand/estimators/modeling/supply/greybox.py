@@ -7,8 +7,8 @@ from scipy import sparse
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.modeling.greybox import DenseBox, dense_pattern, joined
+from mpecdemand.estimators.modeling.supply.old_margins import Margins
 from mpecdemand.solver.bridge.sparsity import Pattern
-from mpecdemand.supply.margins import Margins
 
 
 class ConditionsBox(DenseBox):
