@@ -1,1 +1,1 @@
-"""The `mpecdemand` command and its model files."""
+"""The `mpecdemand` command: `main` parses its arguments, `commands` runs them, and `modelfile` reads model files."""

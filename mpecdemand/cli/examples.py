@@ -1,4 +1,4 @@
-"""`mpecdemand example`."""
+"""The command `mpecdemand example`, which copies a model file and its data from the package into the current folder."""
 
 import argparse
 import tomllib
@@ -13,17 +13,23 @@ OTHER_NAMES = {"nevo": "cereal", "automobile": "cars", "automobiles": "cars"}
 
 
 def example(arguments: argparse.Namespace) -> bool:
+    """Write the example's files, and return True. Without `--force`, write none if any would replace other content."""
     name = OTHER_NAMES.get(arguments.name, arguments.name)
     require_choice("The example", name, EXAMPLES)
-    model, source = f"{arguments.name}.toml", (FOLDER / f"{name}.toml").read_bytes()
-    problem = tomllib.loads(source.decode())["problem"]
-    companions = [*(problem[key] for key in ("products", "agents") if key in problem), "NOTICE.md"]
-    files = {model: source} | {file: (FOLDER / file).read_bytes() for file in companions}
+    model_file = f"{arguments.name}.toml"  # It has the name that the user asked for.
+    model = (FOLDER / f"{name}.toml").read_bytes()
+    files = {model_file: model} | {file: (FOLDER / file).read_bytes() for file in _companions(model)}
     taken = [file for file, content in files.items() if Path(file).is_file() and Path(file).read_bytes() != content]
     if taken and not arguments.force:
         raise InputError(f"{listing(taken)} is here already, with other contents. Use another folder, or --force.")
     for file, content in files.items():
         with atomically(file) as target:
             target.write(content)
-    print(f"Wrote {', '.join(files)}.\nNext: mpecdemand estimate {model}")
+    print(f"Wrote {', '.join(files)}.\nNext: mpecdemand estimate {model_file}")
     return True
+
+
+def _companions(model: bytes) -> list[str]:
+    """Return the names of the files that go with a model file: its tables, and the notice of their licences."""
+    problem = tomllib.loads(model.decode())["problem"]
+    return [*(problem[key] for key in ("products", "agents") if key in problem), "NOTICE.md"]

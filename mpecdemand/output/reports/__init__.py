@@ -1,1 +1,1 @@
-"""Tables, plots, pages and diagnoses for people to read."""
+"""What is made from fits for people to read: comparisons, plots, and HTML pages about an estimate or a merger."""
