@@ -9,7 +9,13 @@ import pandas as pd
 
 import mpecdemand as md
 
-MARKETS, PRODUCTS, NOISE = 30, 8, 1e-3
+MARKETS = 30
+PRODUCTS = 8
+
+# The standard deviation of the shocks. It is so small that an estimate far from the truth is a fault, and not bad luck.
+NOISE = 1e-3
+
+# The features that are combined, and the levels of each.
 LEVELS = {
     "tastes": ["none", "normal", "full", "demographics", "lognormal", "nests", "per_nest"],
     "absorb": ["none", "product", "both"],
@@ -20,6 +26,11 @@ LEVELS = {
     "formulation": ["auto", "reduced", "full", "algebraic"],
 }
 ESTIMATORS = ["mpec", "logit", "frac", "bounds", "lsmd"]
+
+# How many accepted cases of each estimator run by default. mpec has as many as the rest together, since it is the main
+# estimator, and the only one that fits a supply side or a survey.
+SAMPLE_SIZES = {"mpec": 12, "logit": 3, "frac": 3, "bounds": 3, "lsmd": 3}
+
 ABSORBED = {"none": [], "product": ["product_ids"], "both": ["product_ids", "market_ids"]}
 STATISTICS = {
     "first": ["corr(age, x | inside)", "mean(age | inside)"],
@@ -31,6 +42,8 @@ INSTRUMENTS += " + x:crowd + w:crowd + mates_x + mates_w + kind_a:mates_x"
 
 @dataclass(frozen=True)
 class Case:
+    """An estimator, and one level of each feature in `LEVELS`."""
+
     estimator: str
     tastes: str
     absorb: str
@@ -45,11 +58,12 @@ class Case:
 
     @property
     def pairs(self):
+        """Each two of its (feature, level), with the estimator counted as a feature."""
         return set(itertools.combinations(zip((f.name for f in fields(self)), astuple(self), strict=True), 2))
 
     @property
     def refusal(self):
-        """Words of the error that it should meet, if any."""
+        """Words of the error with which the estimator should refuse this case, or None if it should accept it."""
         if self.estimator in ("logit", "frac") and self.formulation != "auto":
             return "has no option 'formulation'"
         if self.estimator == "bounds" and self.errors == "jackknife":
@@ -58,22 +72,27 @@ class Case:
 
     @property
     def options(self):
+        """The keywords for the estimator."""
         options = {} if self.formulation == "auto" else {"formulation": self.formulation}
         if self.estimator != "bounds" or self.errors == "jackknife":
             options["se"] = self.errors
-        own = {
+        particular = {
             "mpec": {"starts": 1, "first_weights": "start" if self.supply == "linear" else None},
             "frac": {"correction": "iterate"},
             "bounds": {"starts": 1, "iota": 1e-3, "continuous": "x + w", "r_max": 2},
             "lsmd": {"starts": 1},
         }
         discrete = {"discrete": ABSORBED[self.absorb][:1] or ["kind"]} if self.estimator == "bounds" else {}
-        return options | own.get(self.estimator, {}) | discrete
+        return options | particular.get(self.estimator, {}) | discrete
 
 
 def covering(seed=0):
-    """For each estimator, accepted models that between them have every pair of levels, and then some refused ones."""
-    rng, chosen = np.random.default_rng(seed), []
+    """For each estimator, accepted models that between them have every pair of levels, and then some refused ones.
+
+    The choice is greedy: each case is the one that adds the most pairs. So an estimator's first cases differ the most.
+    """
+    rng = np.random.default_rng(seed)
+    chosen = []
     for estimator in ESTIMATORS:
         every = [Case(estimator, *levels) for levels in itertools.product(*LEVELS.values())]
         accepted = [every[k] for k in rng.permutation(len(every)) if not every[k].refusal]
@@ -86,7 +105,17 @@ def covering(seed=0):
     return chosen
 
 
+def default_sample(cases):
+    """The first accepted cases of each estimator, as many as `SAMPLE_SIZES` says, and one for each of its refusals."""
+    sample = []
+    for estimator, size in SAMPLE_SIZES.items():
+        sample += [case for case in cases if case.estimator == estimator and not case.refusal][:size]
+    refused = {(case.estimator, case.refusal): case for case in cases if case.refusal}
+    return [*sample, *refused.values()]
+
+
 def tables(rng):
+    """The products, without prices or shares yet, and the agents."""
     market, product = np.indices((MARKETS, PRODUCTS)).reshape(2, -1)
     frame = pd.DataFrame({"market_ids": market, "product_ids": product, "firm_ids": product % 3, "size": 1e12})
     frame = frame.assign(region=market, kind=np.where(product < 4, "a", "b"), kind_a=1.0 * (product < 4))
@@ -104,9 +133,11 @@ def tables(rng):
 
 
 def taste_model(tastes, price):
-    """The arguments, and the true parameters."""
-    means, spread = {"beta[x]": 0.8, f"beta[{price}]": -2.0}, {"sigma[x]": 0.6}
-    both, nests = {"random": f"0 + x + {price}"}, {"nest": "kind"}
+    """The arguments of `Problem` for a level of tastes, and the true parameters. `price` is the term for the price."""
+    means = {"beta[x]": 0.8, f"beta[{price}]": -2.0}
+    spread = {"sigma[x]": 0.6}
+    both = {"random": f"0 + x + {price}"}
+    nests = {"nest": "kind"}
     return {
         "none": ({}, means),
         "normal": (both, means | spread | {f"sigma[{price}]": 0.3}),
@@ -156,6 +187,7 @@ def simulated(case):
 
 
 def with_exact_survey(problem, truth, statistics):
+    """The problem with a survey whose statistics have exactly their values at the true parameters."""
     stand_in = problem.replace(surveys={"panel": {"observations": 100, "moments": {"mean(inside)": 0.5}}})
     known = md.mpec(stand_in, steps=1, bounds={name: [value, value] for name, value in truth.items()})
     moments = {text: known.survey_statistic(text) for text in statistics}
@@ -163,8 +195,10 @@ def with_exact_survey(problem, truth, statistics):
 
 
 def expected(case, truth, price):
+    """The true values of the parameters that the case's estimator fits."""
     kept = {name: value for name, value in truth.items() if case.estimator == "mpec" or not name.startswith("gamma")}
     if case.estimator == "logit":
-        kept |= {f"beta[{price}]": -np.exp(kept[f"mu[{price}]"])} if case.tastes == "lognormal" else {}
+        if case.tastes == "lognormal":
+            kept[f"beta[{price}]"] = -np.exp(kept[f"mu[{price}]"])
         kept = {name: value for name, value in kept.items() if name.startswith(("beta", "rho"))}
     return pd.Series(kept)

@@ -6,18 +6,18 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from combinations import ESTIMATORS, LEVELS, Case, covering, simulated
+from combinations import ESTIMATORS, LEVELS, Case, covering, default_sample, simulated
 from support import assert_exact_derivatives, may_warn
 
 import mpecdemand as md
 
 CASES = covering()
+SAMPLE = default_sample(CASES)
 
 
 def pytest_generate_tests(metafunc):
     if "case" in metafunc.fixturenames:
-        sample = [case for k, case in enumerate(CASES) if k % 11 == 0 or case.refusal]
-        metafunc.parametrize("case", CASES if metafunc.config.getoption("all_combinations") else sample, ids=str)
+        metafunc.parametrize("case", CASES if metafunc.config.getoption("all_combinations") else SAMPLE, ids=str)
 
 
 def test_the_cases_cover_every_pair():
@@ -25,9 +25,19 @@ def test_the_cases_cover_every_pair():
     assert set().union(*(case.pairs for case in CASES)) == set().union(*(case.pairs for case in every))
 
 
+def test_the_default_sample_fits_every_estimator_and_gives_mpec_every_level():
+    accepted = [case for case in SAMPLE if not case.refusal]
+    by_mpec = [case for case in accepted if case.estimator == "mpec"]
+    assert {case.estimator for case in accepted} == set(ESTIMATORS)
+    assert 2 * len(by_mpec) >= len(accepted)
+    for feature, levels in LEVELS.items():
+        assert {getattr(case, feature) for case in by_mpec} == set(levels)
+
+
 @may_warn("add nothing", "clusters are too few", "costs are negative", "cubes are too thin", "instruments are weak")
 def test_a_model_is_refused_with_a_reason_or_is_right(case, tmp_path):
-    (problem, truth), estimate = simulated(case), getattr(md, case.estimator)
+    problem, truth = simulated(case)
+    estimate = getattr(md, case.estimator)
     if case.refusal:
         with pytest.raises(md.InputError, match=case.refusal):
             estimate(problem, **case.options)
@@ -54,18 +64,21 @@ def recovers_the_truth(fit, truth):
 
 
 def says_what_it_left_out(case, fit):
+    """The summary names a supply side or a survey as unused exactly when the estimator is not mpec."""
     text = " ".join(fit.summary().split())
     for part, given in (("supply side", case.supply), ("surveys", case.survey)):
         assert (given != "none" and case.estimator != "mpec") == (part in text.partition("Only mpec uses")[2][:60])
 
 
 def assert_same(fit, other, names, scales=1.0, errors=True):
+    """The fits agree on these parameters, and on their errors too, once the other's are multiplied by `scales`."""
     np.testing.assert_allclose((other.params * scales)[names], fit.params[names], atol=2e-5)
     if errors:
         np.testing.assert_allclose((other.std_errors * scales)[names], fit.std_errors[names], rtol=2e-3)
 
 
 def ignores_order_labels_and_units(case, fit, estimate):
+    """Shuffling the rows, renaming the labels and changing the columns' units changes only the units of the fit."""
     problem = simulated(case)[0]
     # The logarithm of a price has no unit to change.
     money = 100.0 if case.demand == "unit" else 1.0
@@ -108,12 +121,15 @@ def is_the_same_when_saved(fit, path):
 
 
 def returns_the_baseline(fit):
-    outcome, products = fit.counterfactual(), fit.problem.products
+    """A counterfactual that changes nothing gives the observed prices and shares."""
+    outcome = fit.counterfactual()
+    products = fit.problem.products
     assert outcome.converged, outcome.failed_markets
     np.testing.assert_allclose(outcome.prices, products["prices"], rtol=1e-8)
     np.testing.assert_allclose(outcome.shares, products["shares"], rtol=1e-6, atol=1e-11)
 
 
+# For each option, a value that is not the one that the plain fit has.
 OTHER_VALUES = {
     "se": "cluster",
     "small_sample": True,
@@ -145,22 +161,43 @@ OTHER_VALUES = {
     "r_max": 3,
     "iota": 0.1,
     "bootstrap": 2,
-    "factors": 2,
+    "factors": 0,
     "bias_correction": True,
     "bandwidth": 1,
     "split_markets": True,
 }
 WEIGHTINGS = {"logit": "cluster", "mpec": "cluster", "frac": "cragg", "lsmd": "projected"}
 RUNNING = ("problem", "workers", "client", "checkpoint", "progress")
+PLAIN_OPTIONS = {"mpec": {"steps": 1}, "logit": {"steps": 1}, "frac": {"correction": "none"}}
+
+
+def expected_refusals(estimator, tastes):
+    """The options that need something which the plain fit lacks, each with words of its error."""
+    if estimator == "mpec":
+        return {"optimal_rounds": "Set optimal_instruments too", "split_markets": "needs a cluster"}
+    if estimator == "frac":
+        refusals = {"kurtosis": "goes with fourth_order", "rho": "has no nest"}
+        return refusals | ({"covariances": "not a term of random"} if tastes == "none" else {})
+    return {}
+
+
+def dormant_options(estimator, tastes):
+    """The options that act only on what these data do not bring about, and so may have neither an effect nor a note."""
+    if estimator == "bounds":  # Its start needs no iteration from IPOPT.
+        return {"seed", "hessian", "ipopt"} | ({"signed_sigma"} if tastes == "normal" else set())
+    return {"negative_variances"} if (estimator, tastes) == ("frac", "normal") else set()
 
 
 def outcome_of(fit):
-    return (
-        fit.params.tolist(),
-        fit.cov.fillna(0).to_numpy().tolist(),
-        fit.details,
-        [t.to_json() for t in fit.tables.values()],
-    )
+    """Everything in a fit that an option could change, as values that compare with ==."""
+    tables = [table.to_json() for table in fit.tables.values()]
+    return fit.params.tolist(), fit.cov.fillna(0).to_numpy().tolist(), fit.details, tables
+
+
+def noted_as_idle(fit):
+    """The names that the fit's notes say had no effect."""
+    subjects = [note.partition(" had no effect")[0] for note in fit.notes if " had no effect" in note]
+    return {name for subject in subjects for name in subject.split(" and ")}
 
 
 @pytest.mark.parametrize("tastes", ["none", "normal"])
@@ -168,25 +205,26 @@ def outcome_of(fit):
 @may_warn("clusters are too few", "NOT CONVERGED", "cubes are too thin", "binds", "draws covers only")
 def test_an_accepted_option_has_an_effect_or_draws_a_note(estimator, tastes):
     case = Case(estimator, tastes, "none", "robust", "none", "none", "unit", "auto")
-    problem, estimate = simulated(case)[0], getattr(md, estimator)
-    plain = case.options | {"mpec": {"steps": 1}, "logit": {"steps": 1}, "frac": {"correction": "none"}}.get(
-        estimator, {}
-    )
-    before, silent = outcome_of(estimate(problem, **plain)), []
-    for name in (name for name in inspect.signature(estimate).parameters if name not in RUNNING):
-        try:
-            fit = estimate(
-                problem, **plain | {name: WEIGHTINGS[estimator] if name == "weighting" else OTHER_VALUES[name]}
-            )
-        except md.InputError:
+    problem = simulated(case)[0]
+    estimate = getattr(md, estimator)
+    plain = case.options | PLAIN_OPTIONS.get(estimator, {})
+    before = estimate(problem, **plain)
+    refusals = expected_refusals(estimator, tastes)
+    names = [name for name in inspect.signature(estimate).parameters if name not in RUNNING]
+    assert set(refusals) < set(names)
+    silent = set()
+    for name in names:
+        options = plain | {name: WEIGHTINGS[estimator] if name == "weighting" else OTHER_VALUES[name]}
+        if name in refusals:
+            with pytest.raises(md.InputError, match=refusals[name]):
+                estimate(problem, **options)
             continue
-        noted = any(name in note.partition(" had no effect")[0].split() for note in fit.notes if "no effect" in note)
-        silent += [name] * (outcome_of(fit) == before and not noted)
-        if noted:
-            np.testing.assert_allclose(fit.params, before[0], atol=1e-9, err_msg=name)
-    # These act only on what the data do not bring about here. The bounds start needs no iteration from IPOPT.
-    dormant = {"frac": {"negative_variances"}, "bounds": {"signed_sigma", "seed", "hessian", "ipopt"}}
-    assert set(silent) <= dormant.get(estimator, set())
+        fit = estimate(problem, **options)
+        if name in noted_as_idle(fit):
+            np.testing.assert_allclose(fit.params, before.params, atol=1e-9, err_msg=name)
+        elif outcome_of(fit) == outcome_of(before):
+            silent.add(name)
+    assert silent <= dormant_options(estimator, tastes)
 
 
 @pytest.mark.parametrize(
@@ -197,7 +235,5 @@ def test_an_accepted_option_has_an_effect_or_draws_a_note(estimator, tastes):
 )
 def test_an_idle_argument_of_the_problem_draws_a_note(change):
     problem = simulated(Case("mpec", "none", "none", "robust", "none", "none", "unit", "auto"))[0]
-    assert not [note for note in md.mpec(problem).notes if "no effect" in note]
-    assert any(
-        note.startswith(f"{next(iter(change))} had no effect") for note in md.mpec(problem.replace(**change)).notes
-    )
+    assert noted_as_idle(md.mpec(problem)) == set()
+    assert noted_as_idle(md.mpec(problem.replace(**change))) == set(change)

@@ -1,3 +1,5 @@
+"""The command, run as a user runs it: its output, its files, its messages and its exit statuses."""
+
 import json
 import os
 import select
@@ -17,6 +19,7 @@ from mpecdemand.cli.main import main
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capfd):
+    """Runs the command in a folder that has the cereal example, and returns its status, output and errors."""
     monkeypatch.chdir(tmp_path)
 
     def call(*arguments):
@@ -28,12 +31,14 @@ def run(tmp_path, monkeypatch, capfd):
 
 
 def edit(old, new):
-    Path("cereal.toml").write_text(Path("cereal.toml").read_text().replace(old, new))
+    """Replace text in the example's model file. The text must be there, or the test would try the unchanged file."""
+    text = Path("cereal.toml").read_text()
+    assert old in text
+    Path("cereal.toml").write_text(text.replace(old, new))
 
 
 def test_json_on_standard_output_is_strict_and_alone(run):
-    edit("signed_sigma = true", "ipopt = { print_level = 5, tol = 1 }")
-    edit("tol = 1", "mu_init = 1")
+    edit("signed_sigma = true", "ipopt = { print_level = 5, mu_init = 1 }")
     status, out, err = run("estimate", "cereal.toml", "--json", "-", "--progress")
     result = json.loads(out, parse_constant=pytest.fail)
     assert status == 0 and result["method"] == "mpec" and result["converged"] is True
@@ -57,7 +62,8 @@ def test_estimate_saves_reports_and_feeds_a_merger(run):
     market = fit.problem.products.query("market_ids == 'C01Q1'")
     expected = fit.counterfactual({2: 1}, (fit.costs() * (1 - 0.1 * (market["firm_ids"] <= 2))).dropna(), market)
     assert json.loads(out)["by_firm"]["2"]["price"] == pytest.approx(expected.by_firm.loc[2, "price"])
-    assert run("merger", "c.fit", "--firms", "1", "9")[0] == 2
+    status, _, err = run("merger", "c.fit", "--firms", "1", "9")
+    assert status == 2 and "There is no firm 9" in err
 
 
 def test_not_converging_is_status_one(run):
@@ -88,6 +94,8 @@ def test_a_constraints_table(run):
         ('linear = "0 + prices"', "", "needs the key 'linear'"),
         ("steps = 1", 'ipopt = { output_file = "log" }', "names a file"),
         ("steps = 1", 'checkpoint = "log"', "on the command line"),
+        ('"mpec"', '"calibrate"', "calibrate has no option"),
+        ('method = "mpec"', 'method = "frac"\n[constraints]', "needs a method with a model (mpec, bounds, lsmd)"),
     ],
 )
 def test_bad_model_files_are_status_two_with_a_message(run, old, new, message):

@@ -1,6 +1,7 @@
 """Every estimator's fit says, once, what is wrong with it."""
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -21,7 +22,9 @@ ESTIMATORS = {
 
 
 def market(strength=1.5, slope=-2.0):
-    rng, count = np.random.default_rng(0), 400
+    """A logit problem in which the instrument w moves prices by `strength`, and their coefficient is `slope`."""
+    rng = np.random.default_rng(0)
+    count = 400
     frame = pd.DataFrame({"market_ids": np.arange(count) // 10, "product_ids": np.arange(count) % 10, "size": 10**9})
     frame = frame.assign(
         x=rng.normal(size=count), w=rng.random(count), w2=rng.random(count), xi=0.2 * rng.normal(size=count)
@@ -53,15 +56,50 @@ def test_each_finding_appears_once_everywhere_and_a_healthy_fit_has_none(method,
         assert (tmp_path / "page.html").read_text().count(sentence[:40]) == 1
 
 
+@may_warn("instruments are weak")
 def test_a_fixed_parameter_needs_no_instruments():
-    assert "weak instruments" not in md.mpec(market(strength=0.01), bounds={"beta[prices]": [-2, -2]}).health
+    problem = market(strength=0.01)
+    assert "beta[prices]" in md.mpec(problem).health["weak instruments"]
+    assert "weak instruments" not in md.mpec(problem, bounds={"beta[prices]": [-2, -2]}).health
 
 
 @may_warn("instruments are weak")
-def test_fracs_count_of_upward_slopes_is_near_the_exact_one():
-    fit = md.frac(md.simulate.dube_fox_su(50, 25, 500, variances=(0.1, 0.1, 0.1, 0.12)).problem)
-    counted = int(fit.health.get("upward-sloping demand", "for 0 ").split("for ")[1].split()[0])
-    assert counted == pytest.approx((fit.own_elasticities() > 0).sum(), abs=5)
+def test_a_fixed_sigma_needs_no_instruments_for_its_variance():
+    # The name holds "sigma" and "mu" itself, which must not be taken for those of the families.
+    products = market().products.rename(columns={"x": "mu_sigma"})
+    problem = market().replace(products=products, linear="1 + mu_sigma + prices", random="0 + mu_sigma")
+    assert "variance[mu_sigma]" in md.mpec(problem, starts=1).health["weak instruments"]
+    assert md.mpec(problem, bounds={"sigma[mu_sigma]": [0.1, 0.1]}).health == {}
+
+
+def counted_upward(fit):
+    """The number of products in the fit's finding of upward-sloping demand."""
+    return int(re.search(r"for ([\d,]+) of", fit.health["upward-sloping demand"])[1].replace(",", ""))
+
+
+@may_warn("slopes upward")
+def test_fracs_count_of_upward_slopes_is_near_the_exact_one_when_tastes_vary_little():
+    # The mean coefficient is so near zero that the buyers of the dearer products like higher prices, and others do not.
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"market_ids": np.arange(400) // 10, "x": rng.normal(size=400), "w": rng.random(400)})
+    frame["prices"] = 1 + 4 * frame["w"] + 0.1 * rng.random(400)
+    truth = {"beta[const]": -3, "beta[x]": 1, "beta[prices]": -0.02, "sigma[prices]": 0.1}
+    arguments = {"linear": "1 + x + prices", "random": "0 + prices", "instruments": "w + I(w**2) + others(x, w)"}
+    fit = md.frac(md.simulate.custom(frame, truth, xi=1e-3 * rng.normal(size=400), **arguments).problem)
+    exact = (fit.own_elasticities() > 0).sum()
+    assert 100 < exact < 300
+    assert counted_upward(fit) == pytest.approx(exact, rel=0.15)  # The expansion is only of second order.
+    assert "lognormal" in fit.health["upward-sloping demand"]
+
+
+@may_warn("instruments are weak", "slopes upward")
+def test_frac_counts_upward_slopes_by_its_second_order_expansion():
+    # Among a product's buyers the mean coefficient is beta + variance * (price - the sum of shares times prices).
+    fit = md.frac(md.simulate.dube_fox_su(50, 25, 500, variances=(0.1, 0.1, 0.1, 1.0)).problem)
+    rows = fit.problem.products
+    spending = (rows["shares"] * rows["prices"]).groupby(rows["market_ids"]).transform("sum")
+    among_buyers = fit.params["beta[prices]"] + fit.params["variance[prices]"] * (rows["prices"] - spending)
+    assert counted_upward(fit) == (among_buyers > 0).sum() > 0
 
 
 def test_the_command_prints_a_finding_once(tmp_path, capsys):

@@ -1,6 +1,10 @@
+"""Summaries, comparisons, plots and HTML pages show the fit's numbers, and keep users' names as text."""
+
 import csv
+import inspect
 import io
 import re
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
@@ -9,6 +13,9 @@ from support import fitted, may_warn, simulated
 
 import mpecdemand as md
 from mpecdemand.output.reports.plots import available_plots
+from mpecdemand.output.results.flags import Flag
+from mpecdemand.output.results.formats import Grid
+from mpecdemand.output.results.methods import METHODS
 
 NAME = "=a_b & <i>$x^$|"
 
@@ -83,7 +90,10 @@ def test_each_estimator_has_its_plots(make, kind, tmp_path):
     assert kind in available_plots(fit) and md.plot(fit, kind)._repr_png_().startswith(b"\x89PNG")
     md.report(fit, tmp_path / "report.html")
     assert f'alt="Plot of {kind}"' in (tmp_path / "report.html").read_text(encoding="utf-8")
-    with pytest.raises(md.InputError, match="nothing to draw"):
+
+
+def test_a_plot_that_a_fit_lacks_is_refused():
+    with pytest.raises(md.InputError, match="nothing to draw as 'factors'. It has: estimates, tastes"):
         md.plot(fitted(), "factors")
 
 
@@ -94,3 +104,35 @@ def test_plots_draw_the_fits_numbers():
     bars = md.plot(fit, "tastes").axes[1].patches
     mean = np.average([bar.get_center()[0] for bar in bars], weights=[bar.get_height() for bar in bars])
     assert mean == pytest.approx(fit.params["beta[prices]"], abs=0.02)
+
+
+@may_warn("NOT CONVERGED")
+def test_the_report_of_an_unconverged_fit_says_why_before_any_number(tmp_path):
+    fit = md.mpec(simulated().problem, starts=1, ipopt={"max_iter": 0, "tol": 1e-14})
+    md.report(fit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("NOT CONVERGED") == 1
+    assert page.index("NOT CONVERGED") < page.index("<table")
+
+
+def test_a_wide_table_drops_its_spare_columns_and_then_continues_underneath():
+    grid = Grid(["", "a", "b", "c"], [["x", "1.25", "7", "3"], ["y", "10", "8", "4"]], spare=(2,))
+    assert grid.text(14).splitlines() == ["       a  b  c", "--------------", "x   1.25  7  3", "y  10     8  4"]
+    assert grid.text(13).splitlines() == ["       a  c", "-----------", "x   1.25  3", "y  10     4"]
+    assert grid.text(10).split("\n\n")[1].splitlines() == ["   c", "----", "x  3", "y  4"]
+
+
+def test_flags_reach_the_user_as_plain_strings():
+    fit = replace(fitted(), flags={"sigma[x]": Flag.AT_LOWER_BOUND})
+    assert repr(fit.flags) == "{'sigma[x]': 'at lower bound'}"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_methods_traits_agree_with_the_options_of_its_function(method):
+    traits = METHODS[method]
+    options = inspect.signature(getattr(md, method)).parameters
+    assert traits.has_model == ("constraints" in options) == hasattr(md, f"{method}_model")
+    assert traits.has_gmm_steps == ("steps" in options)
+    assert traits.has_factors == ("factors" in options)
+    assert traits.runs_many_solves == ("workers" in options)
+    assert traits.splits_markets == ("split_markets" in options)

@@ -1,3 +1,5 @@
+"""A saved fit comes back whole, files from earlier versions still open, and loading runs no code."""
+
 import io
 import json
 import subprocess
@@ -88,9 +90,8 @@ def test_every_kind_of_column_and_index_survives(tmp_path):
 
 def test_the_version_1_file_still_opens():
     fit, expected = md.load(VERSION_1), json.loads(VERSION_1.with_suffix(".json").read_text())
-    assert fit.params.to_dict() == expected["params"] and fit.std_errors.to_dict() == pytest.approx(
-        expected["std_errors"], nan_ok=True
-    )
+    assert fit.params.to_dict() == expected["params"]
+    assert fit.std_errors.to_dict() == pytest.approx(expected["std_errors"], nan_ok=True)
     assert fit.counterfactual({1: 0}).prices.sum() == pytest.approx(expected["merged_price_sum"], rel=1e-9)
     assert fit.shadow_prices == expected["shadow_prices"] and "minima" in fit.tables
 
@@ -119,6 +120,7 @@ def test_a_version_1_fit_keeps_the_first_node_for_its_constant(random, tmp_path)
 
 
 def rewritten(tmp_path, change=lambda document: None, members=None):
+    """The path of a copy of the version 1 file, with `change` applied to its document and these `members` replaced."""
     with zipfile.ZipFile(VERSION_1) as source, zipfile.ZipFile(path := tmp_path / "changed.fit", "w") as target:
         change(document := json.loads(source.read("fit.json")))
         for name in source.namelist():
