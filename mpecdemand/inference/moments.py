@@ -1,121 +1,102 @@
-"""Sample moments, stacked, with their joint covariance."""
+"""Sample moments, stacked from their blocks, with their joint covariance."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 
 from mpecdemand.common.arrays import Array, Indices, Mask
-from mpecdemand.common.linear_algebra import CHUNK_ROWS
+from mpecdemand.common.linear_algebra import Eigensystem
+from mpecdemand.inference.kinds import CovarianceKind, covariance_kind
+from mpecdemand.inference.parts import MomentPart, RowMoments, SurveyPart
 
+# The model fits exactly, as on data simulated without noise, when no residual is this large. Residuals then hold only
+# the errors of the solver and the inversion, whose covariance says nothing about the data. It is a judgement: above
+# those errors, and far below any real unobserved quality, which is measured in units of the logit error.
 EXACT_FIT = 1e-7
 
+# The least size that `Moments.sizes` gives, so that dividing by the product of two, 1e-300, does not overflow.
+SMALLEST_SIZE = 1e-150
 
-@dataclass(frozen=True)
-class RowMoments:
-    """basis'residuals: a sum over the rows of the products table.
-
-    The first `n_included` instruments are regressors too. `slopes` gives the residuals' in the parameters.
-    """
-
-    basis: Array
-    residuals: Array
-    n_included: int = 0
-    slopes: Callable[[], Any] = tuple
-    settled: bool = False  # Whether they are held at a chosen value, and so count as met.
-    n_rows: int | None = None  # Where some rows have no residual, how many have one.
-
-    @property
-    def values(self) -> Array:
-        return self.residuals @ self.basis * (not self.settled)
-
-
-@dataclass(frozen=True)
-class SurveyPart:
-    """Moments from another sample, and so independent of all the rest. `slopes` gives theirs in the parameters."""
-
-    values: Array
-    covariance: Array
-    slopes: Callable[[], Any]
-
-
-Part = RowMoments | SurveyPart
+Part = MomentPart  # TRANSITIONAL
 
 
 @dataclass(frozen=True)
 class Moments:
-    parts: Sequence[Part]
+    """The vector of all an estimator's moments at one value of the parameters, in the order of its `parts`."""
+
+    parts: Sequence[MomentPart]
 
     @classmethod
-    def of(cls, basis: Array, residuals: Array, n_included: int = 0, slopes: Callable[[], Any] = tuple) -> "Moments":
-        return cls([RowMoments(basis, residuals, n_included, slopes)])
-
-    @property
-    def included(self) -> Mask:
-        return np.concatenate([np.arange(len(part.values)) < getattr(part, "n_included", 0) for part in self.parts])
+    def of(cls, basis: Array, residuals: Array, n_included: int = 0, jacobian: Callable[[], Any] = tuple) -> "Moments":
+        """Return the moments of a single equation. The arguments are those of `RowMoments`."""
+        return cls([RowMoments(basis, residuals, n_included, jacobian)])
 
     @property
     def rows(self) -> list[RowMoments]:
+        """The blocks that are sums over the rows of the products table."""
         return [part for part in self.parts if isinstance(part, RowMoments)]
 
     @property
     def surveys(self) -> list[SurveyPart]:
+        """The blocks that come from surveys."""
         return [part for part in self.parts if isinstance(part, SurveyPart)]
 
     @property
-    def on_rows(self) -> Mask:
-        return np.concatenate([np.full(len(part.values), isinstance(part, RowMoments)) for part in self.parts])
-
-    def sizes(self, covariance: Array) -> Array:
-        """A standard deviation for each moment. A block of rows shares one, since some of its own may be zero."""
-        own = np.split(np.diag(covariance), np.cumsum([len(part.values) for part in self.parts])[:-1])
-        pooled = [
-            v if isinstance(p, SurveyPart) else np.full(len(v), v.sum() / max(len(v), 1))
-            for p, v in zip(self.parts, own, strict=True)
-        ]
-        return np.sqrt(np.concatenate(pooled)).clip(1e-150)
-
-    @property
     def values(self) -> Array:
+        """The stacked moments, (moments,)."""
         return np.concatenate([part.values for part in self.parts])
 
     @property
+    def on_rows(self) -> Mask:
+        """Which of the stacked moments are sums over rows, and not from a survey."""
+        return np.concatenate([np.full(part.size, isinstance(part, RowMoments)) for part in self.parts])
+
+    @property
+    def included(self) -> Mask:
+        """Which of the stacked moments have an exogenous regressor as their instrument."""
+        counts = [part.n_included if isinstance(part, RowMoments) else 0 for part in self.parts]
+        return np.concatenate([np.arange(part.size) < count for part, count in zip(self.parts, counts, strict=True)])
+
+    @property
     def fit_exactly(self) -> bool:
+        """Whether every residual is zero, but for numerical error."""
         return all(np.abs(part.residuals).max() < EXACT_FIT for part in self.rows)
 
-    def covariance(self, kind: str, clusters: Indices, centred: bool = False) -> Array:
-        if self.surveys:
-            own, covariance = self.on_rows, np.zeros((len(self.on_rows),) * 2)
-            covariance[np.ix_(own, own)] = Moments(self.rows).covariance(kind, clusters, centred)
-            covariance[np.ix_(~own, ~own)] = block_diag(*(part.covariance for part in self.surveys))
-            return covariance
-        parts, n = self.rows, len(clusters)
-        if kind == "unadjusted":
-            # Each residual is scaled by its own count, which keeps the matrix positive semidefinite.
-            scaled = [(part.basis, part.residuals / np.sqrt(part.n_rows or n)) for part in parts]
-            return np.block([[a.T @ b * (u @ v) for b, v in scaled] for a, u in scaled])
-        mean = self.values / n * centred
-        if kind == "cluster":
-            sums = self.cluster_sums(clusters) - np.outer(np.bincount(clusters), mean)
-            return sums.T @ sums
-        covariance = -n * np.outer(mean, mean)
-        for start in range(0, n, CHUNK_ROWS):
-            rows = slice(start, start + CHUNK_ROWS)
-            terms = np.hstack([part.basis[rows] * part.residuals[rows, None] for part in parts])
-            covariance += terms.T @ terms
-        return covariance
+    def covariance(self, kind: str | CovarianceKind, clusters: Indices, centred: bool = False) -> Array:
+        """Return the covariance of the stacked moments, (moments, moments).
 
-    def varies(self, kind: str, clusters: Indices) -> bool:
-        """Whether every combination of the moments has some variance."""
-        values = np.linalg.eigvalsh(self.covariance(kind, clusters))
-        return bool(not self.fit_exactly and values[0] > 1e-13 * values[-1])
+        That of the sums over rows follows `kind`, as `CovarianceKind.covariance` describes. Each survey brings its own,
+        and is uncorrelated with everything else.
+        """
+        of_rows = covariance_kind(kind).covariance(self.rows, clusters, centred)
+        if not self.surveys:
+            return of_rows
+        return self.interleave(of_rows, block_diag(*(part.covariance for part in self.surveys)))
 
-    def cluster_sums(self, clusters: Indices) -> Array:
-        columns = []
-        for part in self.rows:
-            summing = sparse.csr_array((part.residuals, (clusters, np.arange(len(clusters)))))
-            columns += [summing @ column for column in part.basis.T]
-        return np.column_stack(columns) if columns else np.empty((clusters.max() + 1, 0))
+    def interleave(self, for_rows: Array, for_surveys: Array) -> Array:
+        """Return the square matrix over all the moments that has these two blocks, and zeros between them."""
+        on_rows = self.on_rows
+        matrix = np.zeros((len(on_rows), len(on_rows)))
+        matrix[np.ix_(on_rows, on_rows)] = for_rows
+        matrix[np.ix_(~on_rows, ~on_rows)] = for_surveys
+        return matrix
+
+    def sizes(self, covariance: Array) -> Array:
+        """Return a positive scale for each moment, by which to bring blocks in different units to a common one.
+
+        A survey's moment has its own standard deviation. A block of rows shares the root of its mean variance, since
+        one of its moments may have no variance, and rounding error must not be scaled up to look like some.
+        """
+        ends = np.cumsum([part.size for part in self.parts])
+        variances = []
+        for part, diagonal in zip(self.parts, np.split(np.diag(covariance), ends[:-1]), strict=True):
+            pooled = isinstance(part, RowMoments) and part.size > 0
+            variances.append(np.full(part.size, diagonal.mean()) if pooled else diagonal)
+        return np.sqrt(np.concatenate(variances)).clip(SMALLEST_SIZE)
+
+    def varies(self, kind: str | CovarianceKind, clusters: Indices) -> bool:
+        """Return whether every combination of the moments has some variance, so that their covariance is invertible."""
+        return not self.fit_exactly and not Eigensystem.of(self.covariance(kind, clusters)).singular

@@ -20,7 +20,8 @@ KINDS = ["unadjusted", "robust", "cluster"]
 @cache
 def clustered(markets=60, strength=0.3, shared=0.3, seed=0):
     """A logit whose errors and instruments are correlated within markets."""
-    rng, market = np.random.default_rng(seed), np.repeat(np.arange(markets), 6)
+    rng = np.random.default_rng(seed)
+    market = np.repeat(np.arange(markets), 6)
     frame = pd.DataFrame({"market_ids": market, "product_ids": np.tile(np.arange(6), markets)})
     for name in ("x", "w1", "w2", "w3"):
         frame[name] = rng.normal(size=markets)[market] + 0.5 * rng.normal(size=len(market))
@@ -33,6 +34,7 @@ def clustered(markets=60, strength=0.3, shared=0.3, seed=0):
 
 
 def arrays(problem):
+    """Return the log odds, the regressors, the instruments and the markets of a problem from `clustered`."""
     frame = problem.products
     y = np.log(frame["shares"] / (1 - frame.groupby("market_ids")["shares"].transform("sum"))).to_numpy()
     x, z = (frame.assign(one=1.0)[["one", "x", *names]].to_numpy() for names in (["prices"], ["w1", "w2", "w3"]))
@@ -40,6 +42,7 @@ def arrays(problem):
 
 
 def s_statistic(problem, kind, beta):
+    """Return Stock and Wright's S: the GMM objective at beta, with weights from the residuals at that same beta."""
     y, x, z, market = arrays(problem)
     terms = z * (y - x @ beta)[:, None]
     sums = pd.DataFrame(terms).groupby(market).sum().to_numpy() if kind == "cluster" else terms
@@ -52,8 +55,10 @@ def s_statistic(problem, kind, beta):
 @may_warn("assumes homoskedastic")
 def test_in_a_linear_model_the_profile_and_the_distance_test_are_walds_under_any_covariance(se, options):
     model = md.mpec_model(clustered(), se=se, **options)
-    fit, exact = md.solve(model), se != "jackknife" and (se, options) != ("robust", {})
-    interval, wald = md.profile_interval(model, "beta[prices]"), fit.conf_int().loc["beta[prices]"]
+    fit = md.solve(model)
+    exact = se != "jackknife" and (se, options) != ("robust", {})
+    interval = md.profile_interval(model, "beta[prices]")
+    wald = fit.conf_int().loc["beta[prices]"]
     assert interval["upper"] - interval["lower"] == pytest.approx(
         wald["upper"] - wald["lower"], rel=6e-3 if exact else 0.04
     )
@@ -68,13 +73,16 @@ def test_in_a_linear_model_the_profile_and_the_distance_test_are_walds_under_any
 
 @pytest.mark.parametrize("estimate", [md.logit, md.mpec, md.frac, lambda p, **o: md.lsmd(p, factors=0, **o)])
 def test_j_and_the_first_stage_follow_the_clusters(estimate):
-    (y, x, z, market), fit = arrays(problem := clustered()), estimate(clustered(), se="cluster")
+    problem = clustered()
+    y, x, z, market = arrays(problem)
+    fit = estimate(problem, se="cluster")
     sums = pd.DataFrame(z * fit.residuals.to_numpy()[:, None]).groupby(market).sum().to_numpy()
     weight = np.linalg.inv(sums.T @ sums)
     efficient = np.linalg.solve(x.T @ z @ weight @ z.T @ x, x.T @ z @ weight @ z.T @ y)
     assert fit.j_test.statistic == pytest.approx((moments := z.T @ (y - x @ efficient)) @ weight @ moments)
     excluded = z[:, 2:] - z[:, :2] @ np.linalg.lstsq(z[:, :2], z[:, 2:])[0]
-    basis, noise = np.linalg.qr(excluded)[0], x[:, 2] - z @ np.linalg.lstsq(z, x[:, 2])[0]
+    basis = np.linalg.qr(excluded)[0]
+    noise = x[:, 2] - z @ np.linalg.lstsq(z, x[:, 2])[0]
     spread = (pd.DataFrame(basis * noise[:, None]).groupby(market).sum() ** 2).to_numpy().sum() * len(y) / (len(y) - 5)
     assert fit.first_stage()["f_statistic"].item() == pytest.approx(np.sum((basis.T @ x[:, 2]) ** 2) / spread)
     assert md.first_stage(problem)["f_statistic"].item() > 2 * fit.first_stage()["f_statistic"].item()
@@ -205,8 +213,8 @@ def test_redundant_effects_are_not_counted():
 def test_a_dummy_for_one_row_is_like_dropping_it(estimate):
     products = clustered().products.assign(odd=lambda d: 1.0 * (d.index == 3))
     with_dummy = estimate(clustered().replace(products=products, linear="1 + x + prices + odd"))
-    (y, x, z, _), kept = arrays(clustered()), np.arange(len(products)) != 3
-    y, x, z, weight = y[kept], x[kept], z[kept], np.linalg.inv(z[kept].T @ z[kept])
+    y, x, z, _ = (np.delete(array, 3, axis=0) for array in arrays(clustered()))
+    weight = np.linalg.inv(z.T @ z)
     for _ in range(2):
         beta = np.linalg.solve(x.T @ z @ weight @ z.T @ x, x.T @ z @ weight @ z.T @ y)
         weight = np.linalg.inv(np.cov((z * (y - x @ beta)[:, None]).T))
@@ -259,13 +267,14 @@ def test_percentiles_of_few_draws_hold_their_level():
 @pytest.mark.parametrize("options", [{}, {"weighting": "cluster"}, {"optimal_instruments": True}])
 @may_warn("instruments are weak")
 def test_the_jackknife_with_costs_does_not_depend_on_the_unit_of_money(options):
-    problem, options = industry().problem, {"starts": 1, "se": "jackknife", "first_weights": "start"} | options
+    problem = industry().problem
+    options = {"starts": 1, "se": "jackknife", "first_weights": "start"} | options
     products = problem.products
     errors = [
         md.mpec(problem.replace(products=products.assign(prices=unit * products["prices"])), **options).std_errors
         for unit in (1, 1e4)
     ]
-    np.testing.assert_allclose(*(own[["beta[x]", "sigma[x]"]] for own in errors), rtol=1e-3)
+    np.testing.assert_allclose(*(each[["beta[x]", "sigma[x]"]] for each in errors), rtol=1e-3)
 
 
 def test_the_jackknife_says_that_it_does_not_repeat_continuous_updating():
