@@ -1,15 +1,22 @@
+"""FRAC, against the exact inversion, the textbook's formulas, and the MPEC."""
+
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from scipy import optimize
 from support import BASE, INSTRUMENTS, TASTES, may_warn, simulated, unbalanced_tables
 
 import mpecdemand as md
-from mpecdemand.demand.approximation.equation import Equation, all_pairs
+from mpecdemand.demand.approximation.equation import Equation, Term, all_pairs
+from mpecdemand.estimators.frac.program import declare_program
+from mpecdemand.estimators.frac.semidefinite import least_squares_in_cone
 
 # A skewed taste of mean zero and variance one.
-POINTS, MASSES = np.array([-0.5, 2.0]), np.array([0.8, 0.2])
-SKEW, KURTOSIS = MASSES @ POINTS**3, MASSES @ POINTS**4
+POINTS = np.array([-0.5, 2.0])
+MASSES = np.array([0.8, 0.2])
+SKEW = MASSES @ POINTS**3
+KURTOSIS = MASSES @ POINTS**4
 
 
 def expansion_error(scale, order, **arguments):
@@ -60,8 +67,9 @@ def design():
 
 
 def by_hand(simulation):
-    """y, the regressors and the instruments of Algorithm 1."""
-    data, names = simulation.products, ["x1", "x2", "x3", "prices"]
+    """Return the dependent variable, the regressors and the instruments of the paper's Algorithm 1."""
+    data = simulation.products
+    names = ["x1", "x2", "x3", "prices"]
     totals = data[names].mul(data["shares"], axis=0).groupby(data["market_ids"]).transform("sum")
     y = np.log(data["shares"] / (1 - data.groupby("market_ids")["shares"].transform("sum"))).to_numpy()
     x = np.column_stack([np.ones(len(y)), data[names], data[names] * (data[names] / 2 - totals)])
@@ -83,7 +91,8 @@ def test_2sls_and_its_robust_and_clustered_errors_match_the_textbook(design):
 def test_3sls_and_cragg_match_the_textbook(design):
     y, x, z = by_hand(design)
     z = np.linalg.qr(z)[0]
-    fitted, errors = z @ (z.T @ x), y - x @ md.frac(design.problem).params
+    fitted = z @ (z.T @ x)
+    errors = y - x @ md.frac(design.problem).params
     weighted = np.kron(np.eye(120), np.linalg.inv(errors.reshape(120, 20).T @ errors.reshape(120, 20))) @ fitted
     np.testing.assert_allclose(
         md.frac(design.problem, weighting="3sls").params, np.linalg.solve(weighted.T @ x, weighted.T @ y), rtol=1e-6
@@ -179,6 +188,27 @@ def test_third_and_fourth_moments_of_a_skewed_taste_are_recovered():
     assert md.frac(problem, third_moments=True).params["third_moment[x]"] == pytest.approx(SKEW * 0.05**3, rel=0.2)
 
 
+def test_the_nonlinear_program_is_the_gmm_criterion_and_describes_its_components():
+    terms = [Term("a", np.empty(0)), Term("rho", np.empty(0)), Term("a", np.empty(0), lambda v: v["a"] * v["rho"])]
+    x_moments = np.random.default_rng(0).normal(size=(4, 3))
+    model = declare_program(terms, x_moments, np.ones(4), {"a": 2.0, "rho": 0.25}, held=["a"])
+    assert pyo.value(model.distance) == pytest.approx(np.sum((1 - x_moments @ [2.0, 0.25, 0.5]) ** 2))
+    assert model.parameter["a"].fixed and model.parameter["rho"].bounds == (0, 0.99)
+    assert [component.name for component in model.component_objects() if not component.doc] == []
+
+
+def test_the_barrier_finds_the_nearest_semidefinite_matrix():
+    """In the Frobenius norm, that is the target with its negative eigenvalue set to zero."""
+    target = np.array([[1.0, 2.0], [2.0, 1.0]])  # Its eigenvalues are 3, along (1, 1), and -1.
+    matrices = np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]], dtype=float)
+    jacobian = matrices.reshape(3, 4).T
+    x, converged = least_squares_in_cone(
+        lambda x: jacobian @ x - target.ravel(), lambda x: jacobian, np.zeros((2, 2)), matrices, np.array([1.0, 0, 1])
+    )
+    assert converged
+    np.testing.assert_allclose(x, [1.5, 1.5, 1.5], rtol=1e-8)
+
+
 def test_an_estimated_rho_minimises_over_known_ones():
     problem = simulated("nested").problem
     fit = md.frac(problem)
@@ -250,6 +280,7 @@ def test_the_lognormal_design_has_the_stated_means():
 
 
 def exactly_identified(seed=0):
+    """Return a simulation with one random coefficient, and as many instruments as parameters."""
     products = unbalanced_tables(seed, 60)[0].assign(xi=lambda d: 4 * d["xi"])
     truth = {"beta[const]": 1.0, "beta[x]": 1.0, "beta[prices]": -2.0, "sigma[x]": 1.0}
     return md.simulate.custom(
@@ -267,13 +298,15 @@ def test_exactly_identified_the_iterated_errors_are_the_mpecs(se):
 @pytest.mark.parametrize("correction", ["two_step", "asymptotic"])
 def test_a_corrected_estimate_responds_to_xi_as_its_errors_assume(correction):
     simulation = exactly_identified()
-    truth, products = simulation.truth * [1, 1, 1, 0.6], simulation.products.assign(xi=lambda d: d["xi"] / 10)
+    truth = simulation.truth * [1, 1, 1, 0.6]
+    products = simulation.products.assign(xi=lambda d: d["xi"] / 10)
 
     def fit_with(shift):
         moved = md.simulate.custom(products.assign(xi=products["xi"] + shift), truth, xi="xi", **simulation.arguments)
         return md.frac(moved.problem, correction=correction)
 
-    fit, nudge = fit_with(0), 1e-3 * products["x"] ** 2
+    fit = fit_with(0)
+    nudge = 1e-3 * products["x"] ** 2
     predicted = fit.rows.influence.T @ nudge.to_numpy()[fit.problem.table.order]
     assert (fit_with(nudge).params - fit.params)["variance[x]"] == pytest.approx(predicted[-1], rel=0.1)
 
@@ -301,7 +334,8 @@ def test_the_bootstraps_draws_give_the_errors():
 
 @may_warn("too few for 3SLS")
 def test_three_stage_errors_match_the_weights_with_or_without_market_dummies():
-    rng, market = np.random.default_rng(0), np.repeat(np.arange(120), 4)
+    rng = np.random.default_rng(0)
+    market = np.repeat(np.arange(120), 4)
     frame = pd.DataFrame({"market_ids": market, "product_ids": np.tile(np.arange(4), 120), "w": rng.random(480)})
     frame["xi"] = 0.3 * rng.normal(size=120)[market] + 0.1 * rng.normal(size=480)
     frame["prices"] = 1 + frame["w"] + 0.3 * frame["xi"]
@@ -309,7 +343,8 @@ def test_three_stage_errors_match_the_weights_with_or_without_market_dummies():
         frame, {"beta[const]": -1, "beta[prices]": -2}, xi="xi", linear="1 + prices", instruments="w"
     ).problem
     fit = md.frac(problem, weighting="3sls", se="unadjusted")
-    z, residuals = np.column_stack([np.ones(480), frame["w"]]), fit.residuals.to_numpy().reshape(120, 4)
+    z = np.column_stack([np.ones(480), frame["w"]])
+    residuals = fit.residuals.to_numpy().reshape(120, 4)
     fitted = z @ np.linalg.lstsq(z, np.column_stack([np.ones(480), frame["prices"]]))[0]
     textbook = np.linalg.inv(fitted.T @ np.kron(np.eye(120), np.linalg.inv(residuals.T @ residuals / 120)) @ fitted)
     np.testing.assert_allclose(fit.std_errors, np.sqrt(np.diag(textbook)), rtol=0.05)
@@ -350,7 +385,9 @@ def test_a_lognormal_tastes_mean_allows_for_the_demographics_spread():
     problem = md.simulate.custom(
         simulation.products, simulation.truth, agents=simulation.agents, **simulation.arguments
     ).problem
-    params, people, truth = md.frac(problem, correction="iterate").params, simulation.agents, simulation.truth
+    params = md.frac(problem, correction="iterate").params
+    people = simulation.agents
+    truth = simulation.truth
     weights = people["weights"] / people["weights"].sum()
     mean = (
         -np.exp(truth["mu[prices]"] + truth["sigma[prices]"] ** 2 / 2 + truth["pi[prices,age]"] * people["age"])

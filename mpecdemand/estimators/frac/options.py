@@ -1,4 +1,4 @@
-"""FRAC's options."""
+"""FRAC's options, and the checks that they suit each other and the problem."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from mpecdemand.common.parallel.tasks import Workers
 from mpecdemand.data.problem.parameters import find_column
 from mpecdemand.data.problem.problem import Problem
 from mpecdemand.demand.approximation.equation import Pair, all_pairs
+from mpecdemand.inference.kinds import CLUSTERED, ROBUST
 from mpecdemand.inference.weighting import ErrorOptions
 
 
@@ -63,55 +64,71 @@ class FracOptions(Workers, ErrorOptions):
         require_flag("fourth_order", self.fourth_order)
         require_count("replications", self.replications, 2)
         require_count("seed", self.seed, 0)
-        if self.kurtosis is not None and not (
-            (self.fourth_order or self.correction == "asymptotic")
-            and isinstance(self.kurtosis, int | float)
-            and self.kurtosis >= 1
-        ):
-            raise InputError(
-                "kurtosis goes with fourth_order or the asymptotic correction, "
-                "and is a number of at least 1 (3 for normal tastes)."
-            )
+        self._check_kurtosis()
         if self.higher_order and self.correction != "none":
             raise InputError(
                 "A correction assumes the problem's distribution of tastes, which fixes its higher moments. Choose one."
             )
 
+    def _check_kurtosis(self) -> None:
+        """Raise an `InputError` if a kurtosis is given that nothing uses, or that no distribution has."""
+        if self.kurtosis is None:
+            return
+        used = self.fourth_order or self.correction == "asymptotic"
+        possible = isinstance(self.kurtosis, int | float) and self.kurtosis >= 1
+        if not (used and possible):
+            raise InputError(
+                "kurtosis goes with fourth_order or the asymptotic correction, "
+                "and is a number of at least 1 (3 for normal tastes)."
+            )
+
     @property
     def cragg_kind(self) -> str:
-        return "cluster" if self.kind == "cluster" else "robust"
+        """The name of the covariance that Cragg's weights invert: clustered if the errors are, and otherwise robust."""
+        return CLUSTERED.name if self.error_kind.clustered else ROBUST.name
 
     @property
     def higher_order(self) -> bool:
+        """Whether the equation has terms beyond the second order."""
         return self.third_moments or self.fourth_order
 
     def pairs(self, problem: Problem) -> list[Pair]:
-        """The free elements of the covariance."""
+        """Return the free elements of the tastes' covariance, after checking that these options can estimate them."""
         pairs = all_pairs(problem)
         if self.covariances is not None:
-            columns, chosen = problem.taste_model.columns[: problem.taste_model.n_nodes], set()
-            for pair in self.covariances if isinstance(self.covariances, list | tuple) else [None]:
-                if not isinstance(pair, list | tuple) or len(pair) != 2 or pair[0] == pair[1]:
-                    raise InputError("covariances must list pairs of random terms, such as [['x1', 'x2']].")
-                places = [find_column(columns, str(name)) for name in pair]
-                if None in places:
-                    name = pair[places.index(None)]
-                    raise InputError(f"'{name}' is not a term of random. {suggestion(name, [c.name for c in columns])}")
-                chosen.add(frozenset(places))
-            pairs = [(m, n) for m, n in pairs if m == n or frozenset((m, n)) in chosen]
-        if self.correction == "asymptotic" and problem.tastes.signs.any():
+            chosen = self._chosen_covariances(problem)
+            pairs = [(m, n) for m, n in pairs if m == n or (m, n) in chosen]
+        self._require_expansion(problem, pairs)
+        return pairs
+
+    def _chosen_covariances(self, problem: Problem) -> set[Pair]:
+        """Return the elements that `covariances` names, or raise an `InputError` if it is malformed."""
+        malformed = "covariances must list pairs of random terms, such as [['x1', 'x2']]."
+        if not isinstance(self.covariances, list | tuple):
+            raise InputError(malformed)
+        chosen = set()
+        for pair in self.covariances:
+            if not isinstance(pair, list | tuple) or len(pair) != 2 or pair[0] == pair[1]:
+                raise InputError(malformed)
+            indices = [_random_term_index(problem, name) for name in pair]
+            chosen.add((max(indices), min(indices)))
+        return chosen
+
+    def _require_expansion(self, problem: Problem, pairs: list[Pair]) -> None:
+        """Raise an `InputError` if the terms that these options need have not been derived for this problem."""
+        asymptotic = self.correction == "asymptotic"
+        if asymptotic and problem.tastes.signs.any():
             raise InputError("The asymptotic correction is for symmetric tastes. Use correction='iterate'.")
-        if (self.higher_order or self.correction == "asymptotic") and (
-            problem.nests is not None or any(m != n for m, n in pairs)
-        ):
+        correlated = any(m != n for m, n in pairs)
+        if (self.higher_order or asymptotic) and (correlated or problem.nests is not None):
             raise InputError(
                 "The third- and fourth-order terms are for independent tastes without nests. Leave them out."
             )
         if len(problem.spec.nest) > 1 and pairs:
             raise InputError("Two levels of nests are for logit, without random coefficients. Give nest one column.")
-        return pairs
 
     def known_rho(self, names: list[str]) -> dict[str, float]:
+        """Return the nesting parameters that `rho` gives, by name. `names` lists all that the problem has."""
         if self.rho is None:
             return {}
         if not names:
@@ -123,3 +140,12 @@ class FracOptions(Workers, ErrorOptions):
             if not isinstance(value, int | float) or not 0 <= value < 1:
                 raise InputError(f"A known rho (one less the paper's lambda) must lie in [0, 1), not {value!r}.")
         return known
+
+
+def _random_term_index(problem: Problem, name: str) -> int:
+    """Return the index of a term among those with random coefficients, or raise an `InputError` if it is not one."""
+    columns = problem.taste_model.columns[: problem.taste_model.n_nodes]
+    index = find_column(columns, str(name))
+    if index is None:
+        raise InputError(f"'{name}' is not a term of random. {suggestion(name, [column.name for column in columns])}")
+    return index
