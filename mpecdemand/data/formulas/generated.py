@@ -15,8 +15,9 @@ import numpy as np
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError
 from mpecdemand.data.formulas import arithmetic, derivatives
+from mpecdemand.data.formulas.columns import Column, Functions
 from mpecdemand.data.formulas.derivatives import Curve
-from mpecdemand.data.formulas.terms import Column, Functions, columns_of
+from mpecdemand.data.formulas.terms import columns_of
 from mpecdemand.data.tables.table import Table
 
 # Which other products a sum runs over: all of them, those with the same owner, or those with another.

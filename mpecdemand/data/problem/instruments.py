@@ -7,8 +7,8 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing, warn
 from mpecdemand.common.linear_algebra import dependent_columns, lengths, orthonormalise, triangle
 from mpecdemand.data import formulas
+from mpecdemand.data.formulas.columns import Column
 from mpecdemand.data.formulas.generated import Generators
-from mpecdemand.data.formulas.terms import Column
 from mpecdemand.data.problem.effects import Effects
 from mpecdemand.data.problem.rank import why_redundant
 from mpecdemand.data.problem.spec import Specification

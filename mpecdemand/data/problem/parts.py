@@ -1,10 +1,5 @@
-"""A run of a problem's markets as a problem of its own, to be sent to another machine.
+"""Cutting a problem into runs of markets, each of which is sent to a cluster's worker."""
 
-It has what shares, margins and surveys need, with every column coded as in the whole. It has no instruments, and
-nothing that links one market to another.
-"""
-
-import copy
 import re
 from dataclasses import replace
 from typing import Any
@@ -13,70 +8,109 @@ import numpy as np
 
 from mpecdemand.common.arrays import Indices
 from mpecdemand.data.problem.effects import Effects
+from mpecdemand.data.problem.lazy import Lazy
+from mpecdemand.data.problem.model import MarketModel, stack_markets
 from mpecdemand.data.problem.pairs import PairTable
-from mpecdemand.data.problem.problem import Problem
+from mpecdemand.data.problem.population import Population
+from mpecdemand.data.problem.spec import Specification
+from mpecdemand.data.problem.stakes import read_stakes
 from mpecdemand.data.tables.cells import name_key
-from mpecdemand.data.tables.table import Labels, Table
+from mpecdemand.data.tables.labels import Labels
+from mpecdemand.data.tables.table import Table
 from mpecdemand.kernel.blocks import Nests
 
 
-def even_cuts(problem: Problem, count: int) -> Indices:
-    """The first market of each of `count` runs with about the same work, and last the number of markets."""
-    work = np.cumsum(np.diff(problem.table.starts) * problem.population.counts.astype(float))
-    least = np.arange(1, count)
-    inner = np.searchsorted(work, work[-1] * least / count) + 1
-    # No run may be empty.
-    inner = np.maximum.accumulate((inner - least).clip(0, len(work) - count)) + least
-    return np.concatenate([[0], inner, [len(work)]])
+def even_cuts(problem: MarketModel, count: int) -> Indices:
+    """Return the first market of each of `count` runs with about the same work, and last the number of markets.
+
+    A market's work is its products times its consumers. `count` must not exceed the number of markets.
+    """
+    work_so_far = np.cumsum(np.diff(problem.table.starts) * problem.population.counts.astype(float))
+    n_markets = len(work_so_far)
+    runs = np.arange(1, count)
+    cuts = np.searchsorted(work_so_far, work_so_far[-1] * runs / count) + 1
+    # No run may be empty. So once each run has one market, the spare markets before a cut must never decrease.
+    spare = np.maximum.accumulate((cuts - runs).clip(0, n_markets - count))
+    return np.concatenate([[0], runs + spare, [n_markets]])
 
 
-def part_of(problem: Problem, first: int, last: int) -> Problem:
-    table, rows = problem.table, slice(*problem.table.starts[[first, last]])
-    part: Any = copy.copy(problem)
-    for derived in ("markets", "instruments", "demand_only", "stakes"):
-        vars(part).pop(derived, None)
-    part.spec = replace(problem.spec, surveys=dict.fromkeys(problem.spec.surveys, {}))
-    part.table = _taken(_without_spare_columns(problem), np.arange(rows.start, rows.stop))
-    vars(part.table)["markets"] = Labels(table.markets.codes[rows] - first, table.markets.levels[first:last])
-    part.shares, part.x, part.random_x = problem.shares[rows], problem.x[rows], problem.random_x[rows]
-    part.absorbed_x, part.effects, part.clusters = part.x, Effects({}), part.table.markets.codes
-    part.sizes = part.timing = part.agent_table = part.pair_table = part._saved_nodes = None
-    part.nests = problem.nests and Nests(problem.nests.codes[:, rows], problem.nests.rho_index[:, rows])
-    part.population = problem.population.part(first, last)
-    if part.population.agent_rows is not None:
-        _keep_agents(problem, part)
-    if problem.supply is not None:
-        part.supply = supply = copy.copy(problem.supply)
-        for derived in ("instruments", "covariance_instruments"):
-            vars(supply).pop(derived, None)
-        supply.table, supply.spec, supply.effects = part.table, part.spec, Effects({})
-        supply.x = supply.absorbed_x = supply.x[rows]
-    return part
+def part_of(problem: MarketModel, first: int, last: int) -> Any:  # TRANSITIONAL: the type is MarketModel.
+    """Return the markets from `first` up to but not including `last`, as a model of their own.
+
+    Its parameters, its coding of categories and its consumers' draws are those of the whole problem, so a sum over the
+    parts equals the sum over the whole. It has no instruments and absorbs no effects, since those link markets. Its
+    surveys keep only their names, since a survey's design reaches the worker separately.
+    """
+    whole = problem.table
+    rows = slice(whole.starts[first], whole.starts[last])
+    spec = replace(problem.spec, surveys={name: {} for name in problem.spec.surveys})
+    markets = Labels(whole.markets.codes[rows] - first, whole.markets.levels[first:last])
+    table = _without_spare_columns(whole, problem.spec).take(np.arange(rows.start, rows.stop), markets)
+
+    population = problem.population.part(first, last)
+    pair_table = None
+    if population.agent_rows is not None:
+        pair_table, population = _cut_agents(problem, table, spec, population)
+
+    x = problem.x[rows]
+    random_x = problem.random_x[rows]
+    nests = None if problem.nests is None else Nests(problem.nests.codes[:, rows], problem.nests.rho_index[:, rows])
+    return MarketModel(
+        spec=spec,
+        table=table,
+        agent_table=None if pair_table is None else pair_table.agents,
+        pair_table=pair_table,
+        shares=problem.shares[rows],
+        linear_columns=problem.linear_columns,
+        x=x,
+        effects=Effects({}),
+        absorbed_x=x,
+        taste_model=problem.taste_model,
+        random_x=random_x,
+        nests=nests,
+        rho_labels=problem.rho_labels,
+        tastes=problem.tastes,
+        population=population,
+        supply=None if problem.supply is None else problem.supply.part(rows, spec),
+        parameters=problem.parameters,
+        lazy_markets=Lazy(stack_markets, table, random_x, population, problem.tastes, nests),
+        lazy_stakes=Lazy(read_stakes, table, spec.firm),
+    )
 
 
-def _keep_agents(problem: Problem, part: Problem) -> None:
-    whole, population, tastes = problem.pair_table, part.population, problem.taste_model
+def _cut_agents(
+    problem: MarketModel, products: Table, spec: Specification, population: Population
+) -> tuple[PairTable, Population]:
+    """Return the agents and pairs in the markets of `products`, and `population` with its rows pointing into them.
+
+    `population` is that of the same markets, but its `agent_rows` and `pairs` still refer to the whole problem.
+    """
+    whole = problem.pair_table
     assert whole is not None and population.agent_rows is not None
-    kept, long = np.sort(population.agent_rows), whole.long
-    if long is not None:
-        long = _taken(long, np.flatnonzero(part.table.markets.find(long.markets.levels)[long.markets.codes] >= 0))
-    part.agent_table = _taken(whole.agents, kept)
-    part.pair_table = PairTable(part.table, part.agent_table, long, part.spec)
-    # The part's agents are sorted as the whole's were, whatever their own labels would make of the order.
-    markets = part.table.markets.find(whole.agents.markets.levels)[whole.agents.markets.codes[kept]]
-    vars(part.agent_table)["markets"] = replace(part.table.markets, codes=markets)
-    pairs = population.pairs and part.pair_table.for_kernel([tastes.demographics[d] for d in tastes.paired])
-    part.population = replace(population, agent_rows=np.searchsorted(kept, population.agent_rows), pairs=pairs)
+    kept = np.sort(population.agent_rows)
+    # The agents keep the order that they had in the whole, whatever their labels alone would make of it.
+    agent_markets = replace(products.markets, codes=products.markets.codes_of(whole.agents.markets)[kept])
+    agents = whole.agents.take(kept, agent_markets)
+    long = None
+    if whole.long is not None:
+        long = whole.long.take(np.flatnonzero(products.markets.codes_of(whole.long.markets) >= 0))
+    pair_table = PairTable(products, agents, long, spec)
+    pairs = None if population.pairs is None else pair_table.for_kernel(problem.taste_model.paired_columns)
+    return pair_table, replace(population, agent_rows=np.searchsorted(kept, population.agent_rows), pairs=pairs)
 
 
-def _taken(table: Table, rows: Indices) -> Table:
-    return Table(table.frame.take(table.order[rows]), table.role, table.market, np.arange(len(rows)))
+def _without_spare_columns(table: Table, spec: Specification) -> Table:
+    """Return the table without the columns that a worker surely never reads, which are mostly instruments.
 
+    The test errs toward keeping a column. One is dropped only if its name is a plain word that is found nowhere in the
+    text of the arguments, other than those that list instruments. Ownership weights are read without being named.
+    """
+    arguments = {name: value for name, value in vars(spec).items() if not name.endswith("instruments")}
+    text = name_key(str(arguments))
 
-def _without_spare_columns(problem: Problem) -> Table:
-    """A column is spare if its name is a plain word that only the instruments use, if anything does."""
-    arguments = {key: value for key, value in vars(problem.spec).items() if not key.endswith("instruments")}
-    named, frame = name_key(str(arguments)), problem.table.frame
-    keys = [name_key(header) for header in frame.columns]
-    spare = [bool(re.fullmatch(r"(?!ownership)\w+", key, re.ASCII)) and key not in named for key in keys]
-    return replace(problem.table, frame=frame.loc[:, ~np.array(spare)])
+    def is_spare(key: str) -> bool:
+        is_plain = re.fullmatch(r"\w+", key, re.ASCII) is not None
+        return is_plain and not key.startswith("ownership") and key not in text
+
+    kept = [not is_spare(name_key(header)) for header in table.frame.columns]
+    return replace(table, frame=table.frame.loc[:, kept])

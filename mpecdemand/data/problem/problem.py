@@ -1,55 +1,34 @@
-"""`Problem`: the data and the demand model, checked once and shared by every estimator."""
+"""`Problem`: the data and the demand model, checked once and shared by every estimator.
 
-import copy
-import os
+The attributes of a problem are described in its base classes, `MarketModel` and `ProblemContents`.
+"""
+
+import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing, silenced, suggestion
-from mpecdemand.common.threads import block_threads
 from mpecdemand.data import formulas
+from mpecdemand.data.formulas.columns import Column
 from mpecdemand.data.formulas.generated import Generators
-from mpecdemand.data.formulas.terms import INTERCEPT, Column
 from mpecdemand.data.problem.agents import build_population
-from mpecdemand.data.problem.effects import Effects
-from mpecdemand.data.problem.instruments import PREFIX, InstrumentArgument, Instruments, build_instruments
+from mpecdemand.data.problem.instruments import Instruments
 from mpecdemand.data.problem.integration import Rule
-from mpecdemand.data.problem.pairs import PairTable
-from mpecdemand.data.problem.parameters import Parameter, TasteModel, find_column, read_nests, root_mean_square
-from mpecdemand.data.problem.rank import require_independent
-from mpecdemand.data.problem.shares import read_shares, refuse_duplicates
-from mpecdemand.data.problem.spec import DEMAND_ONLY, Specification
-from mpecdemand.data.problem.stakes import Stakes, read_stakes
-from mpecdemand.data.problem.supply import Supply
-from mpecdemand.data.problem.timing import Timing
-from mpecdemand.data.tables.cells import name_key
-from mpecdemand.data.tables.table import Source, Table
-from mpecdemand.kernel.markets import Markets
+from mpecdemand.data.problem.lazy import Lazy
+from mpecdemand.data.problem.model import stack_markets
+from mpecdemand.data.problem.reading import ProblemContents, read_problem
+from mpecdemand.data.problem.spec import DEMAND_ONLY
+from mpecdemand.data.tables.table import Source
 
 Terms = str | Sequence[str]
 
 
-def require_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"Estimators take a Problem, not a {type(problem).__name__}. Make one with Problem(table, linear=...)."
-        )
-
-
-def demand_side(problem: "Problem") -> "Problem":
-    """The problem as the estimators of demand alone take it."""
-    require_problem(problem)
-    return problem.demand_only
-
-
-class Problem:
+class Problem(ProblemContents):
     """A demand model on tables of products and, optionally, agents.
 
     Tables are in long form, in any row order. A problem never changes: `replace` makes a new one.
@@ -137,8 +116,6 @@ class Problem:
         The code page of text files, such as "cp1251". Unicode and Windows-1252 are detected.
     """
 
-    _saved_nodes: Array | None = None
-
     def __init__(
         self,
         products: Source,
@@ -177,46 +154,15 @@ class Problem:
         demand: str = "unit",
         encoding: str | None = None,
     ) -> None:
-        self.spec = spec = Specification.of(locals())
-        market = spec.market
-        self.table = table = Table.load(products, "products", market, spec.identifiers, encoding)
-        self.agent_table = None if agents is None else Table.load(agents, "agents", market, [agent], encoding)
-        if pairs is not None and agents is None:
-            raise InputError(f"pairs needs an agents table, whose column '{agent}' names each market's agents.")
-        long = None if pairs is None else Table.load(pairs, "pairs", market, [agent, product], encoding)
-        self.pair_table = None if self.agent_table is None else PairTable(table, self.agent_table, long, spec)
-        sources = {"Products": products, "Agents": agents, "Pairs": pairs}
-        sources |= {f"Survey {name}": survey.get("data") for name, survey in (surveys or {}).items()}
-        self.paths = {
-            role: Path(own).expanduser().resolve()
-            for role, own in sources.items()
-            if isinstance(own, str | os.PathLike)
-        }
-        self.notes: list[str] = []
-        self._check_columns()
-        self.shares, self.sizes = read_shares(table, spec)
-        self.effects = Effects({name: table.labels(name) for name in spec.absorb})
-        self.clusters: Indices = table.labels(spec.cluster or market).codes if cluster else table.markets.codes
-        self.taste_model = TasteModel(table, self.pair_table, spec)
-        self.random_x = formulas.evaluate(self.taste_model.columns, table)
-        self._read_linear()
-        self.nests, self.rho_labels = read_nests(table, spec)
-        self.tastes = self.taste_model.tastes(len(self.rho_labels))
-        self.population = build_population(
-            table, self.pair_table, spec, self.shares, self.taste_model, self._saved_nodes
-        )
-        self.supply = self._read_supply()
-        sales = {name_key(name) for name in (share, quantity) if name}
-        self.timing = None if timing is None else Timing(table, spec, self._endogenous_keys | sales)
-        units = 1 / root_mean_square(self.x)
-        self.parameters = [
-            *(Parameter("beta", (c.name,), float(u)) for c, u in zip(self.linear_columns, units, strict=True)),
-            *self.taste_model.parameters(self.random_x, self.population.demographics, self.population.pairs),
-            *(Parameter("rho", (label,) if label else ()) for label in self.rho_labels),
-            *(parameter for side in (self.supply, self.timing) if side for parameter in side.parameters),
-        ]
-        if not self.parameters:
-            raise InputError("The model has no parameters. Put at least one term in linear.")
+        contents = read_problem(locals())
+        super().__init__(**_field_values(contents))
+
+    @classmethod
+    def _holding(cls, contents: ProblemContents, **changes: Any) -> "Problem":
+        """Return a problem with contents that have been read already, and with some of their fields replaced."""
+        problem = cls.__new__(cls)
+        ProblemContents.__init__(problem, **(_field_values(contents) | changes))
+        return problem
 
     @classmethod
     def restore(
@@ -227,11 +173,13 @@ class Problem:
         nodes: Array | None,
         pairs: Source | None = None,
     ) -> "Problem":
-        """Rebuild a saved problem with its own draws, which another version of SciPy might not repeat."""
-        problem = cls.__new__(cls)
-        problem._saved_nodes = nodes
-        cls.__init__(problem, products, agents, pairs=pairs, **spec)
-        return problem
+        """Rebuild a saved problem with the draws that it had, which another version of SciPy might not repeat.
+
+        `spec` holds the keyword arguments of `Problem`. Any that an older file lacks take their defaults.
+        """
+        call = inspect.signature(cls).bind(products, agents, pairs=pairs, **spec)
+        call.apply_defaults()
+        return cls._holding(read_problem(call.arguments, nodes))
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some arguments changed.
@@ -242,21 +190,45 @@ class Problem:
             Any arguments of `Problem`, by name. The others stay as they are.
         """
         arguments = {"products": self.products, "agents": self.agents, "pairs": self.pairs, **asdict(self.spec)}
-        for unknown in changes.keys() - arguments.keys():
-            raise InputError(f"Problem has no argument '{unknown}'. {suggestion(unknown, arguments)}")
-        other = Problem(**(arguments | changes))
-        other.paths |= {role: path for role, path in self.paths.items() if role.lower() not in changes}
-        return other
+        unknown = [name for name in changes if name not in arguments]
+        if unknown:
+            raise InputError(f"Problem has no argument '{unknown[0]}'. {suggestion(unknown[0], arguments)}")
+        contents = read_problem(arguments | changes)
+        # The tables that stay are passed on as frames, but they still came from their files.
+        kept_paths = {title: path for title, path in self.paths.items() if title.lower() not in changes}
+        return Problem._holding(contents, paths=contents.paths | kept_paths)
 
     def with_rule(self, rule: Rule) -> "Problem":
-        """The same problem under another integration rule, without reading the tables again."""
-        other = copy.copy(self)
-        other.spec, other._saved_nodes = replace(self.spec, integration=rule.options), None
-        with silenced():
-            other.population = build_population(self.table, self.pair_table, other.spec, self.shares, self.taste_model)
-        for derived in ("markets", "demand_only"):
-            vars(other).pop(derived, None)
-        return other
+        """Return the same problem under another integration rule, without reading the tables again."""
+        spec = replace(self.spec, integration=rule.options)
+        with silenced():  # Any warning about the agents was given when the problem was read.
+            population = build_population(self.table, self.pair_table, spec, self.shares, self.taste_model)
+        markets = Lazy(stack_markets, self.table, self.random_x, population, self.tastes, self.nests)
+        return self._holding(self, spec=spec, population=population, lazy_markets=markets, saved_nodes=None)
+
+    @cached_property
+    def demand_only(self) -> "Problem":
+        """The problem without what only `mpec` uses: a supply side, conduct, timing moments and surveys.
+
+        It has a note that says what was left out. A problem with none of those is its own `demand_only`.
+        """
+        extras = {
+            "supply side": self.supply,
+            "conduct": self.spec.conduct,
+            "timing moments": self.timing,
+            "surveys": self.spec.surveys,
+        }
+        left_out = [name for name, extra in extras.items() if extra]
+        if not left_out:
+            return self
+        return self._holding(
+            self,
+            spec=replace(self.spec, **DEMAND_ONLY),
+            parameters=self.parameters[: self.theta.stop],
+            supply=None,
+            timing=None,
+            notes=[*self.notes, f"Only mpec uses the problem's {listing(left_out)}. This fit does not."],
+        )
 
     @property
     def products(self) -> pd.DataFrame:
@@ -265,103 +237,59 @@ class Problem:
 
     @property
     def agents(self) -> pd.DataFrame | None:
+        """A copy of the agents table in the user's order, or None if there is none."""
         return None if self.agent_table is None else self.agent_table.frame.copy()
 
     @property
-    def files(self) -> dict[str, str]:
-        """The names of those that its tables came from."""
-        return {role: path.name for role, path in self.paths.items()}
-
-    @property
     def pairs(self) -> pd.DataFrame | None:
-        return None if self.pair_table is None or self.pair_table.long is None else self.pair_table.long.frame.copy()
+        """A copy of the pairs table in the user's order, or None if there is none."""
+        if self.pair_table is None or self.pair_table.long is None:
+            return None
+        return self.pair_table.long.frame.copy()
 
     @property
-    def parameter_names(self) -> list[str]:
-        return [parameter.name for parameter in self.parameters]
+    def files(self) -> dict[str, str]:
+        """The name of the file that each table came from, by a title such as "Products"."""
+        return {title: path.name for title, path in self.paths.items()}
 
     @property
-    def units(self) -> Array:
-        return np.array([parameter.unit for parameter in self.parameters])
-
-    @property
-    def n_beta(self) -> int:
-        return len(self.linear_columns)
-
-    @property
-    def theta(self) -> slice:
-        """The places of the parameters that the shares' inverse depends on."""
-        return slice(self.n_beta, self.n_beta + self.tastes.n_theta)
-
-    def places(self, family: str) -> list[int]:
-        return [p for p, parameter in enumerate(self.parameters) if parameter.family == family]
-
-    def conduct_at(self, values: Array) -> float:
-        return float(values[self.places("kappa")[0]] if self.spec.conduct == "estimate" else self.spec.conduct)
-
-    @cached_property
-    def stakes(self) -> Stakes | None:
-        return read_stakes(self.table, self.spec.firm)
+    def instruments(self) -> Instruments:
+        """The instruments for the demand shock. They are read and checked on first use."""
+        return self.lazy_instruments.value
 
     @property
     def has_more_moments(self) -> bool:
-        """Than those of the demand shock with its instruments."""
+        """Whether there are supply, timing or survey moments, beside those of the demand shock and its instruments."""
         return bool(self.supply or self.timing or self.spec.surveys)
 
     @property
     def n_instruments(self) -> int:
-        """Of every kind."""
-        parts: list[Any] = [self.instruments, *(self.timing.moments if self.timing else ())]
-        parts += [self.supply.instruments, self.supply.covariance_instruments] if self.supply else []
-        return sum(len(part.names) for part in parts)
-
-    @cached_property
-    def demand_only(self) -> "Problem":
-        """Without what only mpec uses."""
-        parts = {
-            "supply side": self.supply,
-            "conduct": self.spec.conduct,
-            "timing moments": self.timing,
-            "surveys": self.spec.surveys,
-        }
-        if not any(parts.values()):
-            return self
-        other, left_out = copy.copy(self), [name for name, part in parts.items() if part]
-        other.spec, other.parameters = replace(self.spec, **DEMAND_ONLY), self.parameters[: self.theta.stop]
-        other.supply = other.timing = None
-        other.notes = [*self.notes, f"Only mpec uses the problem's {listing(left_out)}. This fit does not."]
-        return other
+        """The number of demand, timing, supply and covariance instruments together. Survey moments are not counted."""
+        count = len(self.instruments.names)
+        if self.timing:
+            count += sum(len(moments.names) for moments in self.timing.moments)
+        if self.supply:
+            count += len(self.supply.instruments.names) + len(self.supply.covariance_instruments.names)
+        return count
 
     @property
-    def exogenous_places(self) -> list[int]:
-        """The linear parameters whose terms are their own instruments."""
+    def exogenous_indices(self) -> list[int]:
+        """The indices of the linear parameters whose terms are exogenous, and so serve as instruments themselves."""
         return [k for k, column in enumerate(self.linear_columns) if self.is_exogenous(column)]
 
-    @cached_property
-    def markets(self) -> Markets:
-        return Markets(self.table.starts, self.random_x, self.population.consumers, self.tastes, self.nests)
+    exogenous_places = exogenous_indices  # TRANSITIONAL
 
-    @cached_property
-    def instruments(self) -> Instruments:
-        included = [column for column in self.linear_columns if self.is_exogenous(column)]
-        optional = [column for column in self._lognormal_columns if self.is_exogenous(column)]
-        with block_threads():
-            role, endogenous = InstrumentArgument("instruments", self.spec.instruments, PREFIX), self._endogenous_keys
-            return build_instruments(self.table, self.spec, role, self.effects, included, optional, endogenous)
+    def is_exogenous(self, column: Column) -> bool:
+        """Return whether a term uses none of the endogenous columns."""
+        return not any(column.uses(name) for name in self.endogenous)
 
     def excluded_instruments(self) -> Array:
-        """Their values before any effects are absorbed."""
+        """Return the excluded demand instruments as (rows, instruments), before any effects are absorbed."""
         columns = self.instruments.columns[self.instruments.n_included :]
         return formulas.evaluate(columns, self.table, Generators(self.table, self.spec.firm, self.spec.nest).functions)
 
-    def uses(self, name: str) -> bool:
-        """Whether utility depends on a column."""
-        return any(column.uses(name) for column in (*self.linear_columns, *self.taste_model.columns))
-
-    def is_exogenous(self, column: Column) -> bool:
-        return not column.variables & self._endogenous_keys
-
     def require_positive_shares(self) -> None:
+        """Refuse a share of zero, for an estimator that takes logarithms."""
         self.table.refuse(
             self.shares == 0,
             f"Column '{self.spec.quantity or self.spec.share}' is zero",
@@ -370,12 +298,14 @@ class Problem:
         )
 
     def refuse_pairs(self, method: str) -> None:
+        """Refuse values by agent and product, for a closed-form estimator, which the message calls `method`."""
         if self.population.pairs is not None:
             raise InputError(
                 f"{method} has no closed form with availability, or with terms by agent and product. Use mpec."
             )
 
     def require_instruments(self, n_parameters: int) -> None:
+        """Refuse to estimate more parameters than there are demand instruments."""
         n = len(self.instruments.names)
         if n < n_parameters:
             raise InputError(
@@ -385,62 +315,25 @@ class Problem:
             )
 
     def content(self) -> list[Any]:
-        """All that defines the problem."""
-        return [self.table.frame, self.agent_table and self.agent_table.frame, self.pairs, self.spec, self._saved_nodes]
+        """Return all that defines the problem, from which a checkpoint's fingerprint is taken."""
+        agents = None if self.agent_table is None else self.agent_table.frame
+        return [self.table.frame, agents, self.pairs, self.spec, self.saved_nodes]
 
-    def __deepcopy__(self, memo: object) -> "Problem":
-        return self
 
-    def __repr__(self) -> str:
-        shape = f"{len(self.table):,} rows in {len(self.table.markets.levels):,} markets"
-        return f"<Problem: {shape}; {listing(self.parameter_names)}>"
-
-    def _check_columns(self) -> None:
-        table, spec = self.table, self.spec
-        # These three may be absent, but a name that the user chose is surely meant to be there.
-        for name, default in ((spec.product, "product_ids"), (spec.firm, "firm_ids"), (spec.price, "prices")):
-            if name != default:
-                table.header(name)
-        if table.has(spec.product):
-            refuse_duplicates(table, spec.product)
-        priced = [spec.price] if table.has(spec.price) else []
-        self.endogenous = priced if spec.endogenous is None else spec.endogenous
-        for name in self.endogenous:
-            if table.is_categorical(name) and name in priced:
-                table.numbers(name)
-        self._endogenous_keys = {name_key(name) for name in self.endogenous}
-
-    def _read_linear(self) -> None:
-        tastes = self.taste_model
-        columns = formulas.columns_of(
-            self.spec.linear, self.table, "linear", isinstance(self.spec.linear, str), absorbed=self.spec.absorb
+def require_problem(problem: object) -> None:
+    """Refuse anything but a `Problem` as an estimator's first argument."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"Estimators take a Problem, not a {type(problem).__name__}. Make one with Problem(table, linear=...)."
         )
-        if self.effects and any(column.name == INTERCEPT for column in columns):
-            self.notes.append("The absorbed effects take the place of the intercept.")
-            columns = [column for column in columns if column.name != INTERCEPT]
-        self._lognormal_columns = []
-        for column in columns:
-            if (k := find_column(tastes.columns, column.name)) is not None and tastes.signs[k]:
-                self._lognormal_columns.append(column)
-        self.linear_columns = [column for column in columns if column not in self._lognormal_columns]
-        for k in np.flatnonzero(tastes.signs).tolist():
-            sign, name = "-" if tastes.signs[k] < 0 else "", tastes.columns[k].name
-            self.notes.append(f"The whole coefficient of {name} is {sign}exp(mu + ...), so it has no beta.")
-        self.x = formulas.evaluate(self.linear_columns, self.table)
-        self.absorbed_x = self.effects.absorb(self.x)
-        require_independent("linear", [c.name for c in self.linear_columns], self.x, self.absorbed_x, self.effects)
-        random = self.random_x[:, : tastes.n_nodes]
-        require_independent("random", [c.name for c in tastes.columns[: tastes.n_nodes]], random, random, Effects({}))
 
-    def _read_supply(self) -> Supply | None:
-        table, spec = self.table, self.spec
-        if spec.supply is None:
-            return None
-        if not table.has(spec.firm) and self.stakes is None:
-            raise InputError(
-                f"A supply side needs to know who sets each price, but there is no column '{spec.firm}'. Name the "
-                "column of owners with firm, or give the columns ownership0, ownership1 and so on."
-            )
-        if not table.has(spec.price) or not self.uses(spec.price):
-            raise InputError(f"A supply side needs utility to depend on '{spec.price}'. Put it in linear.")
-        return Supply(table, spec, self._endogenous_keys, self.notes)
+
+def demand_side(problem: Problem) -> Problem:
+    """Check an estimator's first argument, and return it without the moments that only `mpec` uses."""
+    require_problem(problem)
+    return problem.demand_only
+
+
+def _field_values(contents: ProblemContents) -> dict[str, Any]:
+    """Return the fields by name. Unlike `dataclasses.asdict`, this copies nothing."""
+    return {field.name: getattr(contents, field.name) for field in fields(contents)}

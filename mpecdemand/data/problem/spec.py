@@ -19,12 +19,24 @@ DEMAND_ONLY: dict[str, Any] = {
     "timing": None,
     "surveys": {},
 }
+# The sign of a coefficient with each distribution. Zero marks a normal one, which takes both signs.
 DISTRIBUTIONS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
+CHOICES = {
+    "covariance": ("diagonal", "full"),
+    "agent_weights": ("probability", "relative", "importance"),
+    "rho": ("common", "per_nest"),
+    "demand": ("unit", "expenditure"),
+    "supply_form": ("linear", "log"),
+}
 
 
 @dataclass(frozen=True)
 class Specification:
-    """The arguments of `Problem`, as plain values that JSON can hold."""
+    """The arguments of `Problem` other than its tables, each in one standard form. `Problem` describes them.
+
+    They are plain values, so that a saved fit can hold them as JSON. The exception is a survey's data, which is a
+    frame. Passing them to `Problem` again gives the same specification.
+    """
 
     market: str
     product: str
@@ -60,74 +72,119 @@ class Specification:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Specification":
+        """Check the arguments of `Problem`, given by name, as far as that is possible without the tables."""
         values = {field.name: given[field.name] for field in fields(cls)}
-        for name in ("market", "cluster"):
-            if isinstance(values[name], list | tuple) and values[name]:
-                values[name] = ":".join(column_names(name, values[name]))
-        if isinstance(values["size"], Real) and not isinstance(values["size"], bool):
-            values["size"] = repr(float(values["size"]))
         if not isinstance(values["encoding"], str | None):
             raise InputError(f"encoding must name a code page, such as 'cp1251', not {values['encoding']!r}.")
-        for name in ("market", "product", "firm", "price", "agent", "share", "quantity", "size", "cluster"):
-            optional = name in ("share", "quantity", "size", "cluster")
-            if not isinstance(values[name], str) and not (optional and values[name] is None):
-                raise InputError(f"{name} must be the name of a column, not {values[name]!r}.")
-        for name in ("absorb", "nest", "supply_absorb"):
-            values[name] = [] if values[name] is None else column_names(name, values[name])
-        if values["endogenous"] is not None:
-            values["endogenous"] = column_names("endogenous", values["endogenous"])
-        for name in ("linear", "random", "instruments", "supply", "supply_instruments", "covariance_instruments"):
-            if values[name] is not None or name == "linear":
-                values[name] = _formula(name, values[name])
-        for name in ("demographics", "distributions", "integration", "timing"):
-            if not isinstance(values[name], Mapping | None):
-                raise InputError(f"{name} must be a mapping (a table in a model file), not {values[name]!r}.")
-        demographics = values["demographics"] or {}
-        values["demographics"] = {str(k): _formula(f"demographics for '{k}'", v) for k, v in demographics.items()}
-        values["distributions"] = {str(k): v for k, v in (values["distributions"] or {}).items()}
-        if values["integration"] is not None:
-            values["integration"] = {k: v.item() if hasattr(v, "item") else v for k, v in values["integration"].items()}
-        for name, distribution in values["distributions"].items():
-            require_choice(f"The distribution of '{name}'", distribution, DISTRIBUTIONS)
-        require_choice("covariance", values["covariance"], ("diagonal", "full"))
-        require_choice("agent_weights", values["agent_weights"], ("probability", "relative", "importance"))
-        require_choice("rho", values["rho"], ("common", "per_nest"))
-        require_choice("demand", values["demand"], ("unit", "expenditure"))
-        require_choice("supply_form", values["supply_form"], ("linear", "log"))
+        values |= _single_columns(values)
+        values |= _column_lists(values)
+        values |= _formulas(values)
+        values |= _mappings(values)
+        for name, choices in CHOICES.items():
+            require_choice(name, values[name], choices)
         values["surveys"] = plain_surveys(values["surveys"], values["market"], values["encoding"])
         values["conduct"] = _conduct(values["conduct"])
-        if values["timing"] is not None:
-            values["timing"] = {
-                str(k): v if isinstance(v, str | bool) else column_names(f"{k}, in timing,", v)
-                for k, v in values["timing"].items()
-            }
         if values["supply"] is None and values["supply_absorb"]:
-            values["supply"] = "0"
+            values["supply"] = "0"  # Cost is then made of the fixed effects alone.
         if values["supply"] is None:
-            needing = [name for name in ("supply_instruments", "covariance_instruments") if values[name]]
-            for name in needing + ["conduct='estimate'"] * (values["conduct"] == "estimate"):
-                raise InputError(f"{name} needs a cost function. Give supply, such as supply='1 + x + w'.")
+            _refuse_supply_options(values)
         return cls(**values)
 
     @property
     def identifiers(self) -> list[str]:
-        return [self.product, self.firm, *self.absorb, *self.supply_absorb, *self.nest, *filter(None, [self.cluster])]
+        """The products' columns that hold labels, beside the market. A file's reader must not take them for numbers."""
+        cluster = [self.cluster] if self.cluster else []
+        return [self.product, self.firm, *self.absorb, *self.supply_absorb, *self.nest, *cluster]
 
 
 def column_names(option: str, value: object) -> list[str]:
+    """Return one name or several as a list without repeats. `option` names the argument in an error."""
     names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"{option} must be text or a list of column names, not {value!r}.")
     return [str(name) for name in dict.fromkeys(names)]
 
 
+def _single_columns(given: Mapping[str, Any]) -> dict[str, str | None]:
+    """Return the arguments that name one column. Several market or cluster columns become one, as in "city:quarter"."""
+    required = ("market", "product", "firm", "price", "agent")
+    optional = ("share", "quantity", "size", "cluster")
+    values = {name: given[name] for name in (*required, *optional)}
+    for name in ("market", "cluster"):
+        if isinstance(values[name], list | tuple) and values[name]:
+            values[name] = ":".join(column_names(name, values[name]))
+    if _is_number(values["size"]):
+        values["size"] = repr(float(values["size"]))  # A size may be arithmetic, and a number is the simplest case.
+    for name, value in values.items():
+        if not (isinstance(value, str) or (value is None and name in optional)):
+            raise InputError(f"{name} must be the name of a column, not {value!r}.")
+    return values
+
+
+def _column_lists(given: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Return the arguments that list columns. `endogenous` may stay None, which stands for the price."""
+    values = {}
+    for name in ("absorb", "nest", "supply_absorb"):
+        values[name] = [] if given[name] is None else column_names(name, given[name])
+    if given["endogenous"] is not None:
+        values["endogenous"] = column_names("endogenous", given["endogenous"])
+    return values
+
+
+def _formulas(given: Mapping[str, Any]) -> dict[str, str | list[str]]:
+    """Return `linear`, and each other argument that takes a formula and was given."""
+    optional = ("random", "instruments", "supply", "supply_instruments", "covariance_instruments")
+    names = ["linear", *(name for name in optional if given[name] is not None)]
+    return {name: _formula(name, given[name]) for name in names}
+
+
 def _formula(option: str, value: object) -> str | list[str]:
+    """Return a formula as it is, and a collection of terms as a list."""
     return value if isinstance(value, str) else column_names(option, value)
 
 
-def _conduct(value: object) -> float | str:
-    if isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1:
+def _mappings(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments that are mappings, other than `surveys`, as dictionaries of plain values."""
+    for name in ("demographics", "distributions", "integration", "timing"):
+        if not isinstance(given[name], Mapping | None):
+            raise InputError(f"{name} must be a mapping (a table in a model file), not {given[name]!r}.")
+    values: dict[str, Any] = {"demographics": {}, "distributions": {}}
+    for name, terms in (given["demographics"] or {}).items():
+        values["demographics"][str(name)] = _formula(f"demographics for '{name}'", terms)
+    for name, distribution in (given["distributions"] or {}).items():
+        require_choice(f"The distribution of '{name}'", distribution, DISTRIBUTIONS)
+        values["distributions"][str(name)] = distribution
+    if given["integration"] is not None:
+        # JSON cannot hold NumPy's scalars, whose method item() gives Python's.
+        values["integration"] = {
+            key: value.item() if hasattr(value, "item") else value for key, value in given["integration"].items()
+        }
+    if given["timing"] is not None:
+        values["timing"] = {
+            str(key): value if isinstance(value, str | bool) else column_names(f"{key}, in timing,", value)
+            for key, value in given["timing"].items()
+        }
+    return values
+
+
+def _conduct(value: Any) -> float | str:
+    """Return the weight on rivals' profits as a float, or the word "estimate"."""
+    if _is_number(value) and 0 <= float(value) <= 1:
         return float(value)
     if not isinstance(value, str) or value != "estimate":
         raise InputError(f"conduct must be a weight on rivals' profits in [0, 1], or 'estimate', not {value!r}.")
     return value
+
+
+def _refuse_supply_options(values: Mapping[str, Any]) -> None:
+    """Raise an error if a problem without a cost function has an argument that needs one."""
+    needing = [name for name in ("supply_instruments", "covariance_instruments") if values[name]]
+    if values["conduct"] == "estimate":
+        needing.append("conduct='estimate'")
+    if needing:
+        raise InputError(f"{needing[0]} needs a cost function. Give supply, such as supply='1 + x + w'.")
+
+
+def _is_number(value: object) -> bool:
+    """Return whether a value is a real number. Python counts True and False as numbers, but here they are slips."""
+    return isinstance(value, Real) and not isinstance(value, bool)

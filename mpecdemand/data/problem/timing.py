@@ -16,8 +16,8 @@ from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, require_flag, suggestion
 from mpecdemand.common.linear_algebra import orthonormalise, triangle
 from mpecdemand.data import formulas
+from mpecdemand.data.formulas.columns import Column
 from mpecdemand.data.formulas.generated import Generators
-from mpecdemand.data.formulas.terms import Column
 from mpecdemand.data.problem.effects import Effects
 from mpecdemand.data.problem.lags import Lags, lag_depth, unlagged_columns
 from mpecdemand.data.problem.parameters import Parameter, root_mean_square

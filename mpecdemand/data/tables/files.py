@@ -1,123 +1,115 @@
-"""Reading a table from CSV, TSV, Stata, Parquet, Feather or Excel."""
+"""Getting a pandas frame from another kind of frame, or from a CSV, TSV, Stata, Parquet, Feather or Excel file."""
 
 import gzip
-from collections.abc import Collection
-from contextlib import suppress
+import os
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
 
-from mpecdemand.common.errors import InputError, listing, warn
+from mpecdemand.common.errors import InputError, listing
 from mpecdemand.data.tables import delimited
-from mpecdemand.data.tables.cells import (
-    NotNumbers,
-    decimal_marks,
-    label_text,
-    name_key,
-    plain_numbers,
-    to_labels,
-    to_numbers,
-    trimmed,
-)
+from mpecdemand.data.tables.cells import label_text, name_key
+from mpecdemand.data.tables.encodings import decode
+from mpecdemand.data.tables.interpretation import interpret
 
-SAMPLE_ROWS = 500
-TOTALS = ("total", "totals", "grand total", "sum")
+Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+
+UNREADABLE_SUFFIXES = (".xls", ".ods", ".numbers", ".rds", ".sav", ".zip")
+# A workbook is a zip archive, and these first bytes reveal one that was saved under another suffix.
+ZIP_SIGNATURE = b"PK\x03\x04"
+
+
+def read_frame(
+    source: Source, role: str, market: str, identifiers: Collection[str], encoding: str | None
+) -> pd.DataFrame:
+    """Return any kind of table as a pandas frame that the user's later edits cannot reach.
+
+    `role` names the argument in an error. The other arguments are for files, as in `read_file`.
+    """
+    if isinstance(source, str | os.PathLike):
+        return read_file(Path(source).expanduser(), market, identifiers, encoding)
+    if isinstance(source, pd.DataFrame):
+        # From pandas 3, copy-on-write makes a shallow copy safe.
+        return source.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    is_record_array = getattr(getattr(source, "dtype", None), "names", None)
+    if isinstance(source, Mapping) or is_record_array:
+        return pd.DataFrame(source)
+    if hasattr(source, "to_pandas"):  # Polars and Arrow.
+        return source.to_pandas()
+    raise InputError(f"{role} must be a data frame or a path, not {type(source).__name__}.")
 
 
 def read_file(path: Path, market: str, identifiers: Collection[str], encoding: str | None) -> pd.DataFrame:
-    """The header is the row that names the `market` column. Columns in `identifiers` are never read as quantities."""
+    """Return the table in a file, whose format is known by its suffix. Any unknown suffix is taken for text.
+
+    Text and workbooks have no types, and may have titles above the table. Their header is the row that names the
+    `market` column, and that column and those in `identifiers` are read as labels, so that "007" is not made 7.
+    """
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path; in a model file it is relative to that file.")
-    suffix, identifiers = (
-        path.suffix.lower(),
-        [part for name in (market, *identifiers) for part in (name, *name.split(":"))],
-    )
-    market = market.split(":")[0]
+    suffix = path.suffix.lower()
+    if suffix in UNREADABLE_SUFFIXES:
+        raise InputError(f"{path.name} is in a format that cannot be read. Save it as .csv, .xlsx or .dta.")
     try:
         if suffix == ".dta":
             return _read_stata(path)
         if suffix in (".parquet", ".pq", ".feather", ".arrow"):
-            frame = pd.read_parquet(path) if suffix[1] == "p" else pd.read_feather(path)
+            frame = pd.read_parquet(path) if suffix in (".parquet", ".pq") else pd.read_feather(path)
             return frame.reset_index() if any(frame.index.names) else frame
-        if suffix in (".xls", ".ods", ".numbers", ".rds", ".sav", ".zip"):
-            raise InputError(f"{path.name} is in a format that cannot be read. Save it as .csv, .xlsx or .dta.")
-        raw = gzip.decompress(path.read_bytes()) if suffix == ".gz" else path.read_bytes()
-        if suffix in (".xlsx", ".xlsm") or raw.startswith(b"PK\x03\x04"):
-            cells, separator = _read_workbook(path, market), ","
-        else:
-            cells, separator = delimited.split(delimited.decode(raw, path.name, encoding), path.name, market)
+        cells, separator = _read_cells(path, market.split(":")[0], encoding)
     except InputError:
         raise
     except Exception as error:  # Each reader has its own errors for a damaged file.
         raise InputError(f"{path.name} could not be read ({error}). Check that it is whole and of its type.") from None
-    return _interpret(cells, separator, {name_key(name) for name in (market, *identifiers)}, path.name)
+    label_keys = {name_key(part) for name in (market, *identifiers) for part in (name, *name.split(":"))}
+    return interpret(cells, separator, label_keys, path.name)
 
 
 def _read_stata(path: Path) -> pd.DataFrame:
-    """The numbers are read. Their value labels go in `attrs`, and serve as other names for them."""
+    """Return a Stata file's numbers. Their value labels go in `attrs`, and serve as other names for them."""
     with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
-        frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to tell which set of labels is whose.
-        owners = zip(frame.columns, getattr(reader, "_lbllist", frame.columns), strict=True)
+        frame = reader.read()
+        label_sets = reader.value_labels()
+        # pandas has no public way to tell which set of labels belongs to which column.
+        set_names = getattr(reader, "_lbllist", frame.columns)
     frame.attrs["labels"] = {
-        name: {str(text): int(n) for n, text in sets[own].items()} for name, own in owners if own in sets
+        column: {str(text): int(number) for number, text in label_sets[set_name].items()}
+        for column, set_name in zip(frame.columns, set_names, strict=True)
+        if set_name in label_sets
     }
     return frame
 
 
-def _read_workbook(path: Path, market: str) -> pd.DataFrame:
+def _read_cells(path: Path, landmark: str, encoding: str | None) -> tuple[pd.DataFrame, str]:
+    """Return the cells of a text file or a workbook as text, under the header that names `landmark`, and the separator.
+
+    A workbook's numbers are written out with decimal points, so it counts as separated by commas.
+    """
+    suffix = path.suffix.lower()
+    content = gzip.decompress(path.read_bytes()) if suffix == ".gz" else path.read_bytes()
+    if suffix in (".xlsx", ".xlsm") or content.startswith(ZIP_SIGNATURE):
+        return _read_workbook(path, landmark), ","
+    return delimited.split(decode(content, path.name, encoding), path.name, landmark)
+
+
+def _read_workbook(path: Path, landmark: str) -> pd.DataFrame:
+    """Return as text the one sheet that has a `landmark` column, or the widest sheet if none has."""
     from openpyxl import load_workbook
 
     with path.open("rb") as file:
         sheets = {sheet.title: list(sheet.values) for sheet in load_workbook(file, read_only=True, data_only=True)}
-    headers = {title: delimited.find_header(rows[: delimited.LINES_SEARCHED], market) for title, rows in sheets.items()}
-    titles = [title for title, (named, _, _) in headers.items() if named]
+    headers = {
+        title: delimited.find_header(rows[: delimited.LINES_SEARCHED], landmark) for title, rows in sheets.items()
+    }
+    titles = [title for title, header in headers.items() if header.has_landmark]
     if len(titles) > 1:
-        raise InputError(f"{path.name} has a '{market}' column in the sheets {listing(titles)}. Keep one in the file.")
-    title = titles[0] if titles else max(headers, key=headers.__getitem__)
-    texts = [["" if cell is None else label_text(cell) for cell in row] for row in sheets[title][headers[title][2] :]]
+        raise InputError(
+            f"{path.name} has a '{landmark}' column in the sheets {listing(titles)}. Keep one in the file."
+        )
+    title = titles[0] if titles else max(headers, key=lambda title: (headers[title].width, headers[title].row))
+    rows = sheets[title][headers[title].row :]
+    texts = [["" if cell is None else label_text(cell) for cell in row] for row in rows]
     frame = pd.DataFrame(texts or [[]]).fillna("")
     return frame[1:].set_axis(list(frame.iloc[0]), axis=1)
-
-
-def _interpret(cells: pd.DataFrame, separator: str, identifiers: set[str], name: str) -> pd.DataFrame:
-    """Make numbers of the columns that hold them. One that does not stays text, and is refused if a model uses it."""
-    columns = [cells.iloc[:, k] for k in range(cells.shape[1])]
-    names = [" ".join(str(header).split()) for header in cells.columns]
-    labelled = [name_key(header) in identifiers for header in names]
-    filled, blank = np.ones(len(cells), dtype=bool), np.arange(len(cells))
-    for column in columns:
-        codes, distinct = pd.factorize(column.iloc[blank] if len(blank) < len(cells) else column, use_na_sentinel=False)
-        blank = blank[(trimmed(pd.Series(distinct)) == "").to_numpy(dtype=bool)[codes]]
-    if len(blank):
-        filled[blank] = False
-        columns = [column[filled].reset_index(drop=True) for column in columns]
-    last = next((text for column in columns for text in trimmed(column.tail(1)) if text), "")
-    if last.casefold().rstrip(":") in TOTALS:
-        raise InputError(f"The last row of {name} starts with '{last}'. Remove the totals from under the table.")
-    marks = decimal_marks(
-        [trimmed(column.head(SAMPLE_ROWS)) for column, label in zip(columns, labelled, strict=True) if not label]
-    )
-    proved = len(marks) == 1
-    decimal = marks.pop() if proved else None if separator == ";" or marks else "."
-    for k, (header, column) in enumerate(zip(names, columns, strict=True)):
-        if not labelled[k] and (numbers := plain_numbers(column, decimal)) is not None:
-            columns[k] = pd.Series(numbers)
-            continue
-        # Each distinct cell is read once.
-        codes, distinct = pd.factorize(column, use_na_sentinel=False)
-        own = to_labels(pd.Series(distinct)) if labelled[k] else trimmed(pd.Series(distinct))
-        with suppress(NotNumbers):
-            text, own = own, own if labelled[k] else pd.Series(to_numbers(own, decimal, proved))
-            if (
-                not labelled[k]
-                and decimal == ","
-                and text.str.fullmatch(r"-?\d{1,3}(?:\.\d{3})?").all()
-                and "." in "".join(text)
-            ):
-                warn(f"{name} has decimal commas, so the points in its column '{header}' were read as thousands.")
-        columns[k] = own.take(codes).reset_index(drop=True)
-    frame = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(names, axis=1)
-    frame.attrs["decimal"] = decimal if decimal == "." else None
-    return frame
