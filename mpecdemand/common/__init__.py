@@ -1,1 +1,5 @@
-"""Helpers that every layer may use."""
+"""Tools that every other folder may use, and that know nothing of demand.
+
+They include the package's errors, its options and their help, limits on memory, threads, progress, safe writing of
+files, and running many tasks in parallel.
+"""

@@ -1,7 +1,8 @@
 """Threads over blocks of markets.
 
-The matrices are too small for BLAS threads to pay, so BLAS is held to one thread and its allowance is spent on
-blocks. Whatever limits BLAS (OMP_NUM_THREADS, threadpoolctl) therefore limits us, and no result depends on the count.
+NumPy's linear algebra library, BLAS, can use several threads for one matrix product, but our matrices are too small for
+that to pay. So BLAS is held to one thread, and the threads that it was allowed are spent on blocks. Whatever limits
+BLAS (OMP_NUM_THREADS, threadpoolctl) therefore limits the package, and no result depends on the number of threads.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,19 +19,30 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+# Fewer blocks than this run in the calling thread, since they have too little work to repay starting a pool.
+FEWEST_THREADED_ITEMS = 4
+
+# On Linux, glibc asks the system for fresh memory for each large array, which is slow. Once it has freed such an array,
+# it reuses its own memory for any smaller one, provided that the freed array was under 32 MB. This is just under.
+ALLOCATOR_PRIMER_BYTES = 31 * 2**20
+
+# The number of threads that BLAS had before `block_threads` limited it, or zero outside that context.
 _allowance: ContextVar[int] = ContextVar("allowance", default=0)
 
 
 @cache
 def _blas() -> ThreadpoolController:
-    # Once an array this large has been freed, glibc reuses the memory of smaller ones, and stops asking the system.
-    np.empty(31 * 2**17)
+    """Return the controller of the loaded BLAS libraries. The first call also primes the memory allocator."""
+    np.empty(ALLOCATOR_PRIMER_BYTES, dtype=np.uint8)
     return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def block_threads() -> Iterator[int]:
-    """Hold BLAS to one thread, and yield the number of threads that it was allowed."""
+    """Hold BLAS to one thread, and yield the number of threads that it was allowed.
+
+    The context may be nested. An inner one changes nothing, and yields the same number as the outer one.
+    """
     if _allowance.get():
         yield _allowance.get()
         return
@@ -43,17 +55,21 @@ def block_threads() -> Iterator[int]:
 
 
 def map_blocks(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-    """Apply `function` to each item, in order. Callers check their results, so floating-point warnings are off."""
+    """Apply `function` to each item, perhaps on several threads, and return the results in the items' order.
+
+    NumPy's floating-point warnings are off meanwhile. A solver's trial points often overflow, and callers check their
+    results for that.
+    """
 
     def quietly(item: Item) -> Value:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # This setting does not pass to a pool's threads, so each call makes it.
             return function(item)
 
     with block_threads() as threads:
-        if threads == 1 or len(items) < 4:
+        if threads == 1 or len(items) < FEWEST_THREADED_ITEMS:
             return [quietly(item) for item in items]
         pool = ThreadPoolExecutor(threads)
         try:
             return list(pool.map(quietly, items))
         finally:
-            pool.shutdown(cancel_futures=True)
+            pool.shutdown(cancel_futures=True)  # After an error or Ctrl-C, the items not yet begun are dropped.

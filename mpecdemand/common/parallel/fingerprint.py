@@ -1,4 +1,9 @@
-"""A digest of data and code by their content, so that a checkpoint never serves another run's results."""
+"""A digest of data and code by their content, so that a checkpoint never serves another run's results.
+
+The digest must be the same in a new process, or an interrupted run could not resume. So it cannot use addresses or
+pickles. It must also change with anything that could change a result, including the data that the user's function
+reads from its closure or its module. So each object is taken apart until only numbers, text and arrays are left.
+"""
 
 import dataclasses
 import hashlib
@@ -12,15 +17,26 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+# The types whose `repr` gives their whole content.
 PLAIN = (str, bytes, int, float, complex, type(None), np.generic)
-# Methods by which a function keeps a log in a list or a set that it did not make.
-LOGGING = {"append", "extend", "add"}
+
+# A function that calls one of these methods may be keeping a log in an outer list or set. A log changes as the tasks
+# run, and would stop the run from resuming, so that function's outer lists and sets are left out of the digest.
+LOGGING_METHODS = {"append", "extend", "add"}
+
+# The `doc` that marks a Pyomo parameter, such as a weight, whose value changes during a solve. It is left out.
+SET_BY_ESTIMATOR = "set by the estimator"
 
 
 def fingerprint(*items: Any) -> str:
-    """An object with a `content()` method is known by what that returns."""
-    digest, pending = hashlib.sha256(), list(items)
-    seen: dict[int, Any] = {}  # Holds each object, so that no other can take its id.
+    """Return a SHA-256 digest of the items' content, in hexadecimal.
+
+    An object can say what identifies it by having a method `content()`, whose result is then digested in its place.
+    """
+    digest = hashlib.sha256()
+    pending = list(items)  # A stack, and not recursion, since objects can be nested deeply.
+    # An object is taken apart only once, which also ends cycles. Each is held here, so that no other can take its id.
+    seen: dict[int, Any] = {}
     while pending:
         item = pending.pop()
         digest.update(type(item).__name__.encode())
@@ -28,7 +44,7 @@ def fingerprint(*items: Any) -> str:
             digest.update(repr(item).encode())
         elif isinstance(item, np.ndarray) and item.dtype != object:
             digest.update(f"{item.dtype}{item.shape}".encode() + np.ascontiguousarray(item).tobytes())
-        elif isinstance(item, tuple) or id(item) not in seen:
+        elif isinstance(item, tuple) or id(item) not in seen:  # Whether equal tuples are one object is an accident.
             seen[id(item)] = item
             parts = list(_parts(item))
             digest.update(str(len(parts)).encode())
@@ -37,12 +53,13 @@ def fingerprint(*items: Any) -> str:
 
 
 def _parts(item: Any) -> Iterator[Any]:
+    """Yield the objects that together identify `item`. The first kind that it belongs to decides what they are."""
     if isinstance(item, types.ModuleType):
         yield item.__name__
     elif isinstance(item, type):
         yield item.__qualname__
         if _is_users(item):
-            yield from (part for part in vars(item).values() if isinstance(part, types.FunctionType))
+            yield from (member for member in vars(item).values() if isinstance(member, types.FunctionType))
     elif isinstance(item, pd.DataFrame | pd.Series | pd.Index):
         frame = pd.DataFrame(item)
         yield [str(name) for name in frame.columns]
@@ -55,7 +72,7 @@ def _parts(item: Any) -> Iterator[Any]:
     elif isinstance(item, Mapping):
         yield from item.items()
     elif isinstance(item, set | frozenset):
-        yield from sorted(item, key=repr)
+        yield from sorted(item, key=repr)  # A set's own order differs between processes.
     elif isinstance(item, list | tuple | np.ndarray):
         yield from item
     elif isinstance(item, partial):
@@ -66,55 +83,73 @@ def _parts(item: Any) -> Iterator[Any]:
         yield from _function_parts(item)
     elif isinstance(item, types.CodeType):
         yield from (item.co_code, item.co_consts, item.co_names)
-    elif hasattr(item, "component_data_objects"):
+    elif hasattr(item, "component_data_objects"):  # A Pyomo model, which this folder may not import.
         yield from _model_parts(item)
     elif dataclasses.is_dataclass(item):
         yield from (getattr(item, field.name) for field in dataclasses.fields(item))
     elif _is_users(type(item)) and hasattr(item, "__dict__"):
         yield from (type(item), vars(item))
     else:
+        # Any other library's object is known by its repr, unless that holds an address, which differs between runs.
         text = repr(item)
         yield text if " at 0x" not in text else getattr(item, "__qualname__", "")
 
 
 def _row_hashes(frame: pd.DataFrame) -> np.ndarray:
+    """Return a hash of each row of a table, with its index."""
     try:
         return pd.util.hash_pandas_object(frame).to_numpy()
-    except TypeError:  # Cells that cannot be hashed, such as lists.
+    except TypeError:  # Some cells cannot be hashed, such as lists.
         return pd.util.hash_pandas_object(frame.astype(str)).to_numpy()
 
 
 def _is_users(definition: Any) -> bool:
-    """Installed libraries are known by name, since their code and caches are not the run's business."""
-    module = sys.modules.get(definition.__module__ or "")
-    home = (definition.__module__ or "").partition(".")[0]
-    installed = any(part in (getattr(module, "__file__", None) or "") for part in ("site-packages", "dist-packages"))
-    return not installed and home != "mpecdemand" and home not in sys.stdlib_module_names
+    """Return whether a function or a class is the user's, and not this package's, Python's or an installed library's.
+
+    Only the user's are taken apart. The others are known by name, since their caches change from one call to the next.
+    """
+    module_name = definition.__module__ or ""
+    package = module_name.partition(".")[0]
+    file = getattr(sys.modules.get(module_name), "__file__", None) or ""
+    installed = "site-packages" in file or "dist-packages" in file
+    return not installed and package != "mpecdemand" and package not in sys.stdlib_module_names
 
 
 def _function_parts(function: types.FunctionType) -> Iterator[Any]:
-    """Its code, and the values that it reads from its defaults, its closure and its module."""
+    """Yield a function's code, and the values that it reads from its defaults, its module and its closure."""
     if not _is_users(function):
         yield from (function.__module__, function.__qualname__)
         return
-    codes, names = [function.__code__], set[str]()
-    for code in codes:
-        codes += [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
-        names.update(code.co_names)
+    names = _names_used(function.__code__)
     outer = [function.__globals__[name] for name in sorted(names) if name in function.__globals__]
     for cell in function.__closure__ or ():
         try:
             outer.append(cell.cell_contents)
         except ValueError:  # The variable has no value yet.
             continue
+    if names & LOGGING_METHODS:
+        outer = [value for value in outer if not isinstance(value, list | set)]
     yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
-    yield from (value for value in outer if not (names & LOGGING and isinstance(value, list | set)))
+    yield from outer
+
+
+def _names_used(code: types.CodeType) -> set[str]:
+    """Return the global names and attributes that some code uses, with those of the functions defined inside it."""
+    names = set(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            names |= _names_used(constant)
+    return names
 
 
 def _model_parts(model: Any) -> Iterator[Any]:
-    """A Pyomo model, without the values of its free variables, which every solve moves."""
+    """Yield what defines a Pyomo model's program: its estimator's data and options, and its active components.
+
+    The values of free variables, and of parameters that the estimator sets, are left out, since every solve moves them.
+    """
     for block in model.block_data_objects(active=True):
-        if hasattr(estimator := vars(block).get("estimator"), "options"):
+        estimator: Any = vars(block).get("estimator")
+        if hasattr(estimator, "options"):
             yield from (estimator.problem, repr(estimator.options))
         for part in block.component_data_objects(active=True, descend_into=False):
             kind = part.ctype.__name__ if hasattr(part, "ctype") else ""
@@ -122,5 +157,5 @@ def _model_parts(model: Any) -> Iterator[Any]:
                 yield part.bounds, part.fixed and part.value
             elif kind in ("Constraint", "Objective"):
                 yield str(part.expr), int(getattr(part, "sense", 0))
-            elif kind == "Param" and part.parent_component().doc != "set by the estimator":
+            elif kind == "Param" and part.parent_component().doc != SET_BY_ESTIMATOR:
                 yield part.value
