@@ -1,169 +1,178 @@
-"""One market's demand as plain Pyomo expressions in its prices, with the rivals' first-order conditions."""
+"""One market's demand as plain Pyomo expressions in its prices, with the rivals' first-order conditions.
 
-import ast
-import copy
+The formulas are not here. The probabilities are those of `kernel/generic.py`, and the conditions are the conduct's.
+This module supplies them with utilities that depend on the price variables, and declares the variables they need.
+"""
+
 import math
-from typing import Any
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 
 from mpecdemand.common.arrays import Array, Indices, Mask
-from mpecdemand.common.errors import InputError
 from mpecdemand.common.limits import require_memory
-from mpecdemand.data.formulas import arithmetic
 from mpecdemand.data.formulas.terms import Column
-from mpecdemand.data.tables.cells import name_key
-from mpecdemand.data.tables.table import Table
 from mpecdemand.decisions.setting import MarketDraw
+from mpecdemand.decisions.terms import term_in_prices
+from mpecdemand.demand import welfare
+from mpecdemand.demand.responses import View
+from mpecdemand.demand.system import Demand
 from mpecdemand.estimators.modeling.expressions import exponentials, objects
+from mpecdemand.kernel.choices import Choices
+from mpecdemand.kernel.generic import Fork, Level, SymbolicLogit, choose
 
-FUNCTIONS = {"I": lambda x: x, "log": pyo.log, "log10": pyo.log10, "exp": pyo.exp, "sqrt": pyo.sqrt}
-FUNCTIONS |= {"log1p": lambda x: pyo.log(1 + x)}
+# The memory allowed for the Pyomo objects of one product and one consumer. It is a rough figure, which serves only to
+# refuse a model that is far too large before building it.
 BYTES_PER_CELL = 6000
 
 
+class _UtilityTerm(NamedTuple):
+    """A term of utility that uses the price. Its arrays are in the order of the market's rows."""
+
+    column: Column
+    observed: Array  # (products,): the term at the observed prices.
+    coefficients: Array  # (products, consumers)
+
+
 class MarketAlgebra:
-    """Each variable of `block.terms` has a row that defines it from the prices and from earlier ones."""
+    """Writes one market's demand on the Pyomo `block`.
+
+    `prices` has an entry for each of the market's rows: a variable where it is `moving`, and otherwise a number.
+    Intermediate results, such as inclusive values, become variables in `block.terms`, which keeps expressions short.
+    Each has a row in `block.definitions` that defines it from the prices and from earlier ones.
+    """
 
     def __init__(self, block: Any, drawn: MarketDraw, prices: np.ndarray, moving: Mask) -> None:
-        self.block, self.drawn, self.prices, self.moving, demand = block, drawn, prices, moving, drawn.demand
-        choices = demand.choices()
-        self._places, self.weights = np.argsort(choices.block.rows[0]), choices.block.weights[0, 0]
+        self.block = block
+        self.drawn = drawn
+        self.prices = prices
+        choices = drawn.demand.choices()
         require_memory(
             BYTES_PER_CELL * choices.block.cells, "The algebraic form", "Use fewer consumers, or rivals='fixed'."
         )
-        block.terms, block.definitions = pyo.VarList(), pyo.ConstraintList()
-        self.defined: list[tuple[Any, Any]] = []
-        start = choices.utilities()[0, self._places]
-        utilities, self.marginal = start.astype(object), np.zeros(start.shape, dtype=object)
-        for column, values, coefficients in self._price_terms(choices):
-            terms = _symbolic(column, demand.table, demand.problem.spec.price, prices, moving)
-            slopes = objects(
-                differentiate(t, wrt=p, mode=Modes.reverse_symbolic) for t, p in zip(terms, prices[moving], strict=True)
-            )
-            utilities[moving] += (terms - values[moving])[:, None] * coefficients[moving]
-            self.marginal[moving] += slopes[:, None] * coefficients[moving]
-        # Each tier has its nests, each product's probability within its nest, and the strength of that nesting.
-        self.tiers: list[tuple[Indices, np.ndarray, Array]] = []
-        within, owners = np.ones(start.shape, dtype=object), np.arange(len(start))
-        levels: Any = [] if choices.block.nests is None else choices.block.nests.codes[:, 0, self._places]
-        for codes, tier in zip([*levels, np.zeros(len(start), dtype=int)], choices.tiers, strict=True):
-            scale, strength = (
-                np.broadcast_to(own, (1, len(start), 1))[0, self._places, 0] for own in (tier.scale, tier.strength)
-            )
-            within, utilities, start = self._nest(
-                codes, owners, scale, within, utilities, start, len(self.tiers) == len(levels)
-            )
-            self.tiers.append((codes, within, strength))
-            owners = codes
-        self.inner_scale = np.broadcast_to(choices.tiers[0].scale, (1, len(start), 1))[0, self._places]
-        self.probabilities, self.inclusive = within, utilities[0]
-
-    def _price_terms(self, choices: Any) -> list[tuple[Column, Array, Array]]:
-        """Each term that uses the price, its observed values, and its coefficient by product and consumer."""
-        demand, effect, problem = self.drawn.demand, self.drawn.demand.price_effect, self.drawn.demand.problem
-        ones, terms = np.ones(choices.probabilities.shape[1:]), []
-        for q, p in enumerate(effect.linear_places):
-            terms.append((problem.linear_columns[p], effect.linear[0, :, q], demand.beta[p] * ones))
-        for q, k in enumerate(effect.random_places):
-            coefficients = choices.coefficients[0, k] * ones
-            for p, pair in problem.tastes.pairs:
-                if problem.tastes.characteristic[p] == k:
-                    coefficients = coefficients + demand.theta[p] * choices.block.pairs[0, pair, self._places]
-            terms.append((problem.taste_model.columns[k], effect.random[0, :, q], coefficients))
-        return terms
-
-    def define(self, expressions: Any) -> np.ndarray:
-        variables = []
-        for expression in expressions:
-            variables.append(variable := self.block.terms.add())
-            self.block.definitions.add(variable == expression)
-            self.defined.append((variable, expression))
-        return objects(variables)
-
-    def _nest(
-        self,
-        codes: Indices,
-        owners: Indices,
-        scale: Array,
-        within: np.ndarray,
-        values: np.ndarray,
-        start: Array,
-        top: bool,
-    ) -> tuple[np.ndarray, np.ndarray, Array]:
-        """Go up one level, from the values of the `owners` below, which are `start` at the observed prices."""
-        within, values, start = within.copy(), values.copy(), start.copy()
-        for rows in (np.flatnonzero(codes == code) for code in np.unique(codes)):
-            _, first, which = np.unique(owners[rows], return_index=True, return_inverse=True)
-            members, size = rows[first], float(scale[rows[0]])
-            # Measuring from the observed inclusive value keeps the exponentials of ordinary size.
-            level = size * np.logaddexp.reduce(np.vstack([start[members] / size, np.zeros((int(top), start.shape[1]))]))
-            odds = exponentials((values[members] - level) / size)
-            totals = (
-                pyo.quicksum(own) + top * math.exp(-v * top) for own, v in zip(odds.T, level.tolist(), strict=True)
-            )
-            rise = self.define(size * pyo.log(total) for total in totals)
-            within[rows] *= exponentials((values[members] - level - rise) / size)[which]
-            values[rows], start[rows] = level + rise, level
-        return within, values, start
+        block.terms = pyo.VarList()
+        block.definitions = pyo.ConstraintList()
+        self._defined: list[tuple[Any, Any]] = []
+        # The kernel keeps each nest's products together. These go from the market's order to its order, and back.
+        self._rows = choices.block.rows[0]
+        self._columns = np.argsort(self._rows)
+        self._weights = drawn.demand.weights(choices)
+        utilities, marginal = self._utilities(choices, moving)
+        self._marginal = marginal[None, self._rows]
+        scales = [tier.scale for tier in choices.tiers[:-1]]
+        observed = choose(choices.block, choices.utilities(), scales)
+        logit = SymbolicLogit(exponentials, partial(self._inclusive_values, observed))
+        *self._nests, self._market = choose(choices.block, utilities[None, self._rows], scales, logit)
 
     def shares(self) -> list[Any]:
-        return [
-            pyo.quicksum(w * p for w, p in zip(self.weights.tolist(), row, strict=True)) for row in self.probabilities
-        ]
+        """Return each product's share, in the order of the market's rows."""
+        return [_weighted_sum(self._weights[0, 0], row) for row in self._market.within[0, self._columns]]
 
     def surplus(self) -> Any:
+        """Return the consumer surplus, in the units of price."""
         demand = self.drawn.demand
-        choices = demand.choices()
-        money = -demand.marginal(choices, demand.price_effect)[0, 0]
-        money = money * (1 if demand.price_effect.deflators is None else demand.prices[choices.block.rows[0, 0]])
-        return pyo.quicksum(w * v for w, v in zip((self.weights / money).tolist(), self.inclusive, strict=True))
+        worth_of_money = welfare.marginal_utility_of_money(demand, demand.choices())
+        return _weighted_sum((self._weights / worth_of_money)[0, 0], self._market.inclusive[0, 0])
 
-    def conditions(self, margins: np.ndarray, shares: np.ndarray, setting: Mask) -> list[Any]:
-        """The marginal profit of each price that is `setting`, for each unit sold."""
-        demand, rows = self.drawn.demand, np.flatnonzero(setting)
-        deflated, owned = demand.price_effect.deflators is not None, self.drawn.ownership.matrix(demand.blocks[0])[0]
-        owned, on_shares = owned[np.ix_(self._places, self._places)], margins / self.prices if deflated else margins
-        kept = on_shares[:, None] / self.inner_scale + np.zeros(self.marginal.shape)
-        for codes, within, strength in self.tiers:
-            stakes, which = np.unique((owned * (codes[:, None] == codes))[rows], axis=0, return_inverse=True)
-            for s, own in enumerate(stakes):
-                lost = (own[own != 0] * on_shares[own != 0])[:, None] * within[own != 0]
-                members = rows[which.ravel() == s]
-                kept[members] -= strength[members, None] * self.define(map(pyo.quicksum, lost.T))
-        effects = self.probabilities[rows] * self.marginal[rows] * kept[rows] * self.weights
-        sums = objects(map(pyo.quicksum, effects)) / shares[rows]
-        return list(1 + (sums * self.prices[rows] - on_shares[rows] if deflated else sums))
+    def conditions(self, margins: np.ndarray, shares: np.ndarray, responding: Mask) -> list[Any]:
+        """Return the residual of the first-order condition of each `responding` product, under the market's conduct.
+
+        `margins` and `shares` have an expression for each of the market's rows.
+        """
+        demand = self.drawn.demand
+
+        def stacked(values: np.ndarray) -> np.ndarray:
+            return values[None, self._rows, None]
+
+        def abbreviate(sums: np.ndarray, columns: Indices) -> np.ndarray:
+            # The deciding firm's own conditions are not imposed, so its sums are not worth variables.
+            return self._define(sums) if responding[self._rows[columns]].any() else sums
+
+        view = View(
+            demand.blocks[0],
+            shares=stacked(shares),
+            prices=stacked(self.prices),
+            marginal=self._marginal,
+            probabilities=self._market.within,
+            deflated=demand.is_of_expenditure,
+            weights=self._weights,
+            nests=self._nests,
+            abbreviate=abbreviate,
+        )
+        residuals = self.drawn.conduct.conditions(view).residuals(stacked(margins))
+        return list(residuals[0, self._columns, 0][responding])
 
     def refresh(self) -> None:
-        for variable, expression in self.defined:
+        """Set each intermediate variable to the value that the model's prices give it."""
+        for variable, expression in self._defined:
             variable.set_value(pyo.value(expression), skip_validation=True)
 
+    def _utilities(self, choices: Choices, moving: Mask) -> tuple[np.ndarray, np.ndarray]:
+        """Return the utilities and their derivatives in the price, as (rows, consumers) expressions.
 
-def _symbolic(column: Column, table: Table, price: str, prices: np.ndarray, moving: Mask) -> np.ndarray:
-    """A term in each moving product's price. The parts that do not use the price become numbers."""
-    known: dict[str, Array] = {}
+        Each utility is its observed value, plus the change in every term that uses the price.
+        """
+        demand = self.drawn.demand
+        utilities = choices.utilities()[0, self._columns].astype(object)
+        marginal = np.zeros(utilities.shape, dtype=object)
+        for column, observed, coefficients in _terms_that_use_price(demand, choices, self._columns):
+            terms = term_in_prices(column, demand.table, demand.problem.spec.price, self.prices, moving)
+            derivatives = objects(
+                differentiate(term, wrt=price, mode=Modes.reverse_symbolic)
+                for term, price in zip(terms, self.prices[moving], strict=True)
+            )
+            utilities[moving] += (terms - observed[moving])[:, None] * coefficients[moving]
+            marginal[moving] += derivatives[:, None] * coefficients[moving]
+        return utilities, marginal
 
-    class Fold(ast.NodeTransformer):
-        def visit(self, node: Any) -> Any:
-            if not isinstance(node, ast.expr) or Column("", (node,)).uses(price):
-                if isinstance(node, ast.Call):
-                    return ast.Call(node.func, [self.visit(argument) for argument in node.args], node.keywords)
-                if isinstance(node, ast.Compare):
-                    raise InputError(f"The term '{column.name}' jumps with the price, so it has no algebraic form.")
-                return self.generic_visit(copy.copy(node))
-            known[name := f"known {len(known)}"] = np.broadcast_to(Column("", (node,)).curve(table).value, len(table))
-            return ast.Name(name)
+    def _inclusive_values(self, observed: list[Level], values: np.ndarray, fork: Fork, columns: Indices) -> np.ndarray:
+        """Define one nest's inclusive values, scale * log(sum of exp(values / scale)), for each consumer.
 
-    trees = [Fold().visit(factor) for factor in column.factors]
-    marks = np.broadcast_to(Column("", (), column.indicators).curve(table).value, len(table))
+        The variables are their rises over the `observed` ones, which keeps the exponentials of ordinary size.
+        """
+        start = observed[fork.level].inclusive
+        if fork.nests is None:
+            start = start[0, 0]
+            scale = 1.0
+            outside_odds = [math.exp(-value) for value in start.tolist()]
+        else:
+            start = start[0, columns[0]]
+            scale = float(fork.scale[0, columns[0], 0])
+            outside_odds = [0.0] * len(start)
+        odds = exponentials((values - start) / scale)
+        totals = (pyo.quicksum(inside) + outside for inside, outside in zip(odds.T, outside_odds, strict=True))
+        return start + self._define(scale * pyo.log(total) for total in totals)
 
-    def term(row: int) -> Any:
-        def lookup(name: str) -> Any:
-            return prices[row] if name_key(name) == name_key(price) else float(known[name][row])
+    def _define(self, expressions: Iterable[Any]) -> np.ndarray:
+        """Return a new variable for each expression, constrained to equal it."""
+        variables = []
+        for expression in expressions:
+            variable = self.block.terms.add()
+            self.block.definitions.add(variable == expression)
+            self._defined.append((variable, expression))
+            variables.append(variable)
+        return objects(variables)
 
-        return math.prod(arithmetic.evaluate(tree, lookup, FUNCTIONS) for tree in trees) * float(marks[row])
 
-    return objects(map(term, np.flatnonzero(moving).tolist()))
+def _terms_that_use_price(demand: Demand, choices: Choices, columns: Indices) -> Iterator[_UtilityTerm]:
+    """Yield the linear and then the random terms that use the price. `columns` has each row's column of the block."""
+    problem = demand.problem
+    effect = demand.price_effect
+    ones = np.ones(choices.probabilities.shape[1:])
+    for n, k in enumerate(effect.linear_indices):
+        yield _UtilityTerm(problem.linear_columns[k], effect.linear[0, :, n], demand.beta[k] * ones)
+    for n, k in enumerate(effect.random_indices):
+        coefficients = choices.coefficients[0, k] * ones
+        for p, pair in problem.tastes.pairs:
+            if problem.tastes.characteristic[p] == k:
+                assert choices.block.pairs is not None
+                coefficients = coefficients + demand.theta[p] * choices.block.pairs[0, pair, columns]
+        yield _UtilityTerm(problem.taste_model.columns[k], effect.random[0, :, n], coefficients)
+
+
+def _weighted_sum(weights: Array, expressions: np.ndarray) -> Any:
+    return pyo.quicksum(w * expression for w, expression in zip(weights.tolist(), expressions, strict=True))

@@ -8,75 +8,96 @@ from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.common.errors import InputError, NumericalError
 from mpecdemand.decisions.setting import MarketDraw
 from mpecdemand.demand import welfare
+from mpecdemand.demand.fast_view import FastView
 from mpecdemand.estimators.modeling.greybox import DenseBox
-from mpecdemand.kernel.factorisation import diagonal
 
 
-class Response:
-    """Demand at some prices. Arrays are in the order of the market's rows."""
+class DemandAtPrices:
+    """One market's demand at some prices, with its derivatives in them. Arrays are in the order of its rows."""
 
     def __init__(self, drawn: MarketDraw, prices: Array) -> None:
         try:
             self.demand = drawn.demand.with_prices(prices)
         except InputError as error:
+            # A solver's trial price may be one at which a term is not finite. This tells it to shorten its step.
             raise NumericalError(str(error)) from None
         self.choices = self.demand.choices()
-        self._order = np.argsort(self.choices.block.rows[0])
-        self.shares = self.choices.shares[0, self._order]
-        self.per_share = np.ones(len(prices)) if self.demand.price_effect.deflators is None else 1 / prices
+        self._columns = np.argsort(self.choices.block.rows[0])  # Each row's column of the kernel's block.
+        self.shares = self.choices.shares[0, self._columns]
 
     @cached_property
-    def _marginal(self) -> Array:
-        return self.demand.marginal(self.choices, self.demand.price_effect)
-
-    @cached_property
-    def slopes(self) -> Array:
-        return self.choices.jacobian(self._marginal)[0][np.ix_(self._order, self._order)]
+    def view(self) -> FastView:
+        """The responses to these prices, in the order of the kernel's block."""
+        return self.demand.view(self.choices)
 
     @property
     def surplus(self) -> float:
+        """The consumer surplus, in the units of price."""
         return float(welfare.surplus_of(self.demand, self.choices)[0])
 
-    def curvature(self, weights: Array, on_surplus: float, moving: Mask) -> Array:
-        """The Hessian of weights'shares + on_surplus * surplus, in the prices that are `moving`."""
-        choices, effect, own = self.choices, self.demand.price_effect, weights[self.choices.block.rows]
-        hessian = choices.delta_hessian(own, self._marginal, self._order[None, moving])[0][:, self._order[moving]]
-        if effect.is_curved:
-            bends = (choices.utility_gradient(own)[0] * self.demand.marginal(choices, effect, 2)).sum(axis=2)
-            diagonal(hessian[None])[:] += bends[0, self._order[moving]]
-        if on_surplus:  # Its gradient is minus the quantities.
-            deflating = np.diag(self.shares * self.per_share**2 * (effect.deflators is not None))
-            hessian -= on_surplus * (self.per_share[:, None] * self.slopes - deflating)[np.ix_(moving, moving)]
+    def share_jacobian(self) -> Array:
+        """Return the derivative of each share (row) in each price."""
+        return self.view.share_jacobian[0][np.ix_(self._columns, self._columns)]
+
+    def surplus_gradient(self) -> Array:
+        """Return the derivative of the surplus in each price, which by Roy's identity is minus the quantity."""
+        return -self.view.quantities[0, self._columns, 0]
+
+    def surplus_hessian(self, moving: Mask) -> Array:
+        """Return the Hessian of the surplus in the prices that are `moving`."""
+        columns = self._columns[moving]
+        return -self.view.jacobian[0][np.ix_(columns, columns)]
+
+    def share_hessian(self, weights: Array, moving: Mask) -> Array:
+        """Return the Hessian of weights'shares in the prices that are `moving`."""
+        columns = self._columns[moving]
+        stacked_weights = weights[self.choices.block.rows]
+        hessian = self.choices.delta_hessian(stacked_weights, self.view.marginal, columns[None])[0][:, columns]
+        if self.demand.price_effect.is_curved:
+            in_utilities, _ = self.choices.utility_gradient(stacked_weights)
+            hessian += np.diag((in_utilities * self.view.utility_curvature()).sum(axis=2)[0, columns])
         return hessian
 
 
 class ShareBox(DenseBox):
-    """The inputs are the prices that are `moving`. The outputs are every share, and then any surplus."""
+    """A grey box whose inputs are the prices that are `moving`, and whose outputs are every share and any surplus."""
 
     def __init__(self, drawn: MarketDraw, moving: Mask, with_surplus: bool) -> None:
         super().__init__(0, int(moving.sum()), len(moving) + with_surplus)
-        self.drawn, self.moving, self.with_surplus = drawn, moving, with_surplus
-        self._last: Response | None = None
+        self.drawn = drawn
+        self.moving = moving
+        self.with_surplus = with_surplus
+        self._latest: DemandAtPrices | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_last": None}
-
-    @property
-    def _here(self) -> Response:
-        prices = self.drawn.demand.prices.copy()
-        prices[self.moving] = self.theta
-        if self._last is None or not np.array_equal(self._last.demand.prices, prices):
-            self._last = Response(self.drawn, prices)
-        return self._last
+        """Leave the cached demand out of a copy."""
+        return vars(self) | {"_latest": None}
 
     def evaluate_outputs(self) -> Array:
-        here = self._here
+        """Return the shares, and then any surplus."""
+        here = self._at_inputs()
         return np.append(here.shares, [here.surplus] if self.with_surplus else [])
 
     def jacobian(self) -> Array:
-        here = self._here
-        return np.vstack([here.slopes, *[-here.shares * here.per_share] * self.with_surplus])[:, self.moving]
+        """Return the derivative of each output (row) in each moving price."""
+        here = self._at_inputs()
+        jacobian = here.share_jacobian()
+        if self.with_surplus:
+            jacobian = np.vstack([jacobian, here.surplus_gradient()])
+        return jacobian[:, self.moving]
 
     def hessian(self) -> Array:
-        count = len(self.moving)
-        return self._here.curvature(self.weights[:count], float(self.weights[count:].sum()), self.moving)
+        """Return the Hessian of the outputs, weighted by the solver's multipliers, in the moving prices."""
+        here = self._at_inputs()
+        hessian = here.share_hessian(self.weights[: len(self.moving)], self.moving)
+        if self.with_surplus and self.weights[-1]:
+            hessian += self.weights[-1] * here.surplus_hessian(self.moving)
+        return hessian
+
+    def _at_inputs(self) -> DemandAtPrices:
+        """Return demand at the solver's prices. It asks for values and derivatives in turn, so the latest is kept."""
+        prices = self.drawn.demand.prices.copy()
+        prices[self.moving] = self.theta
+        if self._latest is None or not np.array_equal(self._latest.demand.prices, prices):
+            self._latest = DemandAtPrices(self.drawn, prices)
+        return self._latest

@@ -15,15 +15,14 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, require_choice
 from mpecdemand.decisions.algebra import MarketAlgebra
 from mpecdemand.decisions.decision import DecideOptions, Decision, Solved
-from mpecdemand.decisions.greybox import Response, ShareBox
+from mpecdemand.decisions.greybox import DemandAtPrices, ShareBox
 from mpecdemand.decisions.price_search import PriceSearch
 from mpecdemand.decisions.setting import MarketDraw, Setting, described
 from mpecdemand.demand import welfare
 from mpecdemand.estimators.modeling.expressions import objects
 from mpecdemand.estimators.modeling.variables import set_values, values_of
 from mpecdemand.output.results.results import Results
-from mpecdemand.supply.bertrand import Conditions
-from mpecdemand.supply.equilibrium import Game, solve_prices
+from mpecdemand.supply.equilibria import Sellers
 
 LEAST_PRICE = 1e-6  # Of the mean price, where utility needs a positive one.
 
@@ -104,7 +103,7 @@ class Pricing(Decision):
             block.conditions = Constraint(range(len(rows)), rule=lambda _, r: rows[r] == 0)
         else:
             ShareBox(drawn, own, self._surplus).attach(block, list(prices[own]), outputs)
-        sales = shares if demand.price_effect.deflators is None else shares / prices
+        sales = shares / prices if demand.is_of_expenditure else shares
         return {
             "prices": prices,
             "shares": shares,
@@ -118,9 +117,9 @@ class Pricing(Decision):
     def choices(self) -> list[Any]:
         return list(self.price.values())
 
-    def _game(self, drawn: MarketDraw) -> Game:
+    def _sellers(self, drawn: MarketDraw) -> Sellers:
         taxes, rivals = values_of(self.tax.values())[drawn.rows], ~self.setting.own[drawn.rows]
-        return Game(drawn.ownership, drawn.costs + taxes, np.ones(len(taxes)), rivals & self.responding)
+        return Sellers(drawn.costs + taxes, np.ones(len(taxes)), rivals & self.responding)
 
     def _prices(self, drawn: MarketDraw, block: Any) -> Array:
         everyone = self.setting.products["price"].to_numpy(copy=True)
@@ -136,11 +135,11 @@ class Pricing(Decision):
             prices = self._prices(drawn, block)
             if len(block.rival_price) and respond:
                 prices[list(block.rival_price)] = drawn.demand.prices[list(block.rival_price)]
-                after, failed = solve_prices(Response(drawn, prices).demand, self._game(drawn))
+                after, failed = drawn.conduct.equilibrium(DemandAtPrices(drawn, prices).demand, self._sellers(drawn))
                 prices = prices if failed else after.prices
             set_values(block.rival_price.values(), prices[list(block.rival_price)])
             with np.errstate(all="ignore"):
-                here = Response(drawn, prices)
+                here = DemandAtPrices(drawn, prices)
                 set_values(block.share.values(), here.shares)
                 set_values([block.surplus] if self._surplus else [], [here.surplus] if self._surplus else [])
         try:
@@ -152,16 +151,18 @@ class Pricing(Decision):
     def outcomes(self) -> list[tuple[Array, Array, Array]]:
         found = []
         for drawn, block in zip(self.setting.market_draws, self.demand.values(), strict=True):
-            here = Response(drawn, prices := self._prices(drawn, block))
-            found.append((prices, here.shares, self._game(drawn).margins(here.demand) * here.demand.quantities))
+            here = DemandAtPrices(drawn, prices := self._prices(drawn, block))
+            found.append((prices, here.shares, self._sellers(drawn).margins(here.demand) * here.demand.quantities))
         return found
 
     def rivals_at_maxima(self) -> bool:
         for drawn, block in zip(self.setting.market_draws, self.demand.values(), strict=True):
             if len(block.rival_price):
-                here, game = Response(drawn, self._prices(drawn, block)), self._game(drawn)
-                stacked, conditions = here.choices.block, Conditions(here.demand, here.choices, drawn.ownership)
-                if not conditions.concave(stacked.gather(game.margins(here.demand)), game.free[stacked.rows]).all():
+                here = DemandAtPrices(drawn, self._prices(drawn, block))
+                sellers = self._sellers(drawn)
+                stacked = here.choices.block
+                margins = stacked.gather(sellers.margins(here.demand))
+                if not drawn.conduct.incentives(here.view).is_maximum(margins, sellers.free[stacked.rows]).all():
                     return False
         return True
 

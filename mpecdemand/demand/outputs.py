@@ -10,7 +10,8 @@ from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import NumericalError, warn
 from mpecdemand.data.tables.cells import name_key
 from mpecdemand.demand import substitution
-from mpecdemand.demand.system import Demand, Effect, market_codes
+from mpecdemand.demand.substitution import MarketSubstitution
+from mpecdemand.demand.system import Demand, market_codes
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,17 @@ class MarketConsumers:
 
     @property
     def shares(self) -> pd.Series:
+        """Each product's share: the weighted mean of the consumers' probabilities."""
         return self.probabilities @ self.weights
 
 
 class DemandOutputs(ABC):
+    """The public methods that a fit and a counterfactual share. A subclass supplies the demand system."""
+
     @property
     @abstractmethod
-    def demand(self) -> Demand: ...
+    def demand(self) -> Demand:
+        """The demand system that the outputs describe."""
 
     def elasticities(self, market: object, variable: str | None = None) -> pd.DataFrame:
         """The elasticity of each row's sales in each column's price.
@@ -47,7 +52,8 @@ class DemandOutputs(ABC):
         variable
             A characteristic to take the place of the price.
         """
-        return self._matrix(market, variable, 1)
+        found = self._substitution_in(market, variable)
+        return substitution.square(self.demand, found.rows, found.elasticities)
 
     def diversion_ratios(self, market: object, variable: str | None = None, *, removal: bool = False) -> pd.DataFrame:
         """The fraction of the column's lost sales that goes to the row. The diagonal holds the outside good's.
@@ -61,9 +67,11 @@ class DemandOutputs(ABC):
         removal
             Whether they are lost because the product is removed, as in a survey of second choices.
         """
-        if not removal:
-            return self._matrix(market, variable, 2)
-        return substitution.square(self.demand, *substitution.removal_diversion(self.demand, self._market(market)))
+        if removal:
+            rows, ratios = substitution.removal_diversion(self.demand, self._market(market))
+        else:
+            rows, _, ratios = self._substitution_in(market, variable)
+        return substitution.square(self.demand, rows, ratios)
 
     def own_elasticities(self, variable: str | None = None) -> pd.Series:
         """The elasticity of each product's sales in its own price.
@@ -104,45 +112,58 @@ class DemandOutputs(ABC):
         variable
             The characteristic whose marginal utilities are given, in place of the price.
         """
-        demand, codes = self.demand, self._market(market)
-        choices = demand.choices(codes)
-        rows, table = choices.block.rows[0, choices.block.present[0]], demand.table
-        count = demand.problem.population.counts[market_codes(demand.problem.table, [market])[0]]
-        marginal = demand.marginal(choices, Effect.of(demand.problem, table, self._variable(variable)))
-        arrays, order = np.broadcast_arrays(choices.utilities(), marginal, choices.probabilities), np.argsort(rows)
-        labels, names = substitution.product_labels(demand)[rows[order]], demand.problem.spec.nest
-        utilities, marginals, probabilities = (pd.DataFrame(array[0, order, :count], labels) for array in arrays)
-        nests = pd.DataFrame({name: table.labels(name).values[rows[order]] for name in names}, labels)
-        scales = [tier.scale[0, order, 0] for tier in choices.tiers[-2::-1]] if names else []
-        rho = pd.DataFrame({name: 1 - scale for name, scale in zip(names, scales, strict=True)}, labels)
+        demand = self.demand
+        choices = demand.choices(self._market(market))
+        view = demand.view(choices, demand.effect(self._variable(variable)))
+        rows, columns = substitution.in_table_order(choices.block)
+        labels = substitution.product_labels(demand)[rows]
+        n_consumers = demand.problem.population.counts[market_codes(demand.problem.table, [market])[0]]
+
+        def by_product_and_consumer(values: Array) -> pd.DataFrame:
+            return pd.DataFrame(np.broadcast_to(values, view.probabilities.shape)[0, columns, :n_consumers], labels)
+
+        # The user names the levels of nests from the outermost in, and a view lists them from the innermost out.
+        levels = dict(zip(demand.problem.spec.nest, reversed(view.nests), strict=True))
         return MarketConsumers(
-            pd.Series(choices.block.weights[0, 0, :count]), utilities, marginals, probabilities, nests, rho
+            weights=pd.Series(view.weights[0, 0, :n_consumers]),
+            utilities=by_product_and_consumer(choices.utilities()),
+            marginal_utilities=by_product_and_consumer(view.marginal),
+            probabilities=by_product_and_consumer(view.probabilities),
+            nests=pd.DataFrame({name: demand.table.labels(name).values[rows] for name in levels}, labels),
+            rho=pd.DataFrame({name: 1 - level.scale[0, columns, 0] for name, level in levels.items()}, labels),
         )
 
     def _unsound_markets(self) -> Indices:
-        """Those whose results are not to be given."""
+        """Return the codes of the markets whose results are withheld. A fit has none."""
         return np.empty(0, dtype=int)
 
     def _market(self, market: object) -> Indices:
+        """Return an array that holds one market's code, or raise if it is unknown or its results are withheld."""
         codes = market_codes(self.demand.table, [market])
         if codes[0] in self._unsound_markets():
             raise NumericalError(f"Market {market} has no equilibrium in this counterfactual.")
         return codes
 
     def _variable(self, variable: str | None) -> str:
+        """Return the column to differentiate in, by default the price. Warn if its mean taste is not known."""
         price = self.demand.problem.spec.price
-        if variable and name_key(variable) != name_key(price) and (note := self.demand.absorbed_warning(variable)):
+        if not variable:
+            return price
+        if name_key(variable) != name_key(price) and (note := self.demand.absorbed_warning(variable)):
             warn(f"{note} So these numbers leave it out, and may have the wrong sign. md.absorbed_tastes estimates it.")
-        return variable or price
+        return variable
 
-    def _matrix(self, market: object, variable: str | None, which: int) -> pd.DataFrame:
-        (piece,) = substitution.substitution(self.demand, self._variable(variable), self._market(market))
-        return substitution.square(self.demand, piece[0], np.asarray(piece[which]))
+    def _substitution_in(self, market: object, variable: str | None) -> MarketSubstitution:
+        (found,) = substitution.substitution(self.demand, self._variable(variable), self._market(market))
+        return found
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
+        """Label one value for each row as the user's table is labelled, with NaN in the unsound markets."""
         table = self.demand.table
-        return table.series(np.where(np.isin(table.markets.codes, self._unsound_markets()), np.nan, values), name)
+        unsound = np.isin(table.markets.codes, self._unsound_markets())
+        return table.series(np.where(unsound, np.nan, values), name)
 
     def _by_market(self, values: Array, name: str) -> pd.Series:
+        """Label one value for each market, with NaN in the unsound ones."""
         unsound = np.isin(np.arange(len(values)), self._unsound_markets())
         return pd.Series(np.where(unsound, np.nan, values), self.demand.table.markets.levels, name=name)

@@ -1,122 +1,247 @@
-"""Price responses written once, for traced arrays (grey boxes) and for arrays of Pyomo expressions alike."""
+"""How sales respond to prices: the Jacobian, elasticities and diversion ratios, each written once.
 
-from dataclasses import dataclass, replace
+The formulas run on NumPy arrays, on traced arrays (for exact derivatives in the parameters) and on arrays of Pyomo
+expressions. They all follow from one fact about the nested logit. For consumer i, with utilities u,
+
+    dP[k] / du[j] = P[j] * (1{j = k} / inner scale - the sum over levels of strength * 1{same nest} * within[k]).
+
+A level's strength is 1 / its scale - 1 / the scale of the level above. The whole market is the last level, with a
+strength of one and the probabilities themselves as `within`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.demand.system import Effect
+from mpecdemand.demand.effects import Effect, marginal_utility
 from mpecdemand.kernel.blocks import Block
-from mpecdemand.kernel.tastes import Tastes
-from mpecdemand.kernel.traced import Trace, together
+from mpecdemand.kernel.generic import Abbreviate, Level, same_group, weighted_sums
+from mpecdemand.kernel.traced import Trace
+
+
+@dataclass(frozen=True)
+class PairWeights:
+    """A weight for each ordered pair of a market's products: `fixed + parameter * varying`.
+
+    The two arrays are numbers, as (markets, products, products), with zeros in the padding. The parameter may be
+    traced or a Pyomo variable. Keeping it apart lets a sum over products be taken with constant weights.
+    """
+
+    fixed: Array
+    varying: Array | None = None
+    parameter: Any = None
+
+    @property
+    def mT(self) -> "PairWeights":
+        """The weights of the reversed pairs."""
+        return PairWeights(self.fixed.mT, None if self.varying is None else self.varying.mT, self.parameter)
+
+    def matrix(self) -> Any:
+        """Return the weights as one (markets, products, products) array."""
+        return self.fixed if self.varying is None else self.fixed + self.parameter * self.varying
+
+    def sums(self, values: Any, included: Array | float, abbreviate: Abbreviate | None) -> Any:
+        """Return (weights * included) @ values, where `included` is one for the pairs that count."""
+        sums = weighted_sums(self.fixed * included, values, abbreviate)
+        if self.varying is None:
+            return sums
+        return sums + weighted_sums(self.varying * included, values, abbreviate) * self.parameter
 
 
 @dataclass(frozen=True)
 class View:
-    """A block's choices as functions of the parameters. Shares are data, since the share equations hold them."""
+    """A block of markets' choices, with all that their response to prices depends on.
+
+    Vectors are (markets, products, 1). In a matrix, (markets, products, products), the row is whose sales respond
+    and the column whose price moves. The shares are given apart from the probabilities, because in estimation they
+    are data, which the share equations hold the probabilities to.
+    """
 
     block: Block
-    shares: Array  # (markets, products, 1), with ones in the padding
-    prices: Array
-    marginal: Any
+    shares: Any  # With ones in the padding, so that they can be divided by.
+    prices: Any
+    marginal: Any  # Utility's derivative in the price, which broadcasts to (markets, products, consumers).
     probabilities: Any
-    within: Any = None
-    scale: Any = None
-    deflated: bool = False  # Whether a quantity is the share over the price.
-    outer: Any = None  # With two levels of nests: the shares within the outer one, and its scale.
+    within: Any = None  # TRANSITIONAL
+    scale: Any = None  # TRANSITIONAL
+    deflated: bool = False  # Whether shares are of expenditure, so that a quantity is the share over the price.
+    weights: Any = None  # The consumers' weights, as (markets, 1, consumers).
+    nests: Sequence[Level] = ()  # From the innermost out.
+    characteristic: Any = None  # The values of a column that takes the price's place, here and in `marginal`.
+    abbreviate: Abbreviate | None = None  # For Pyomo expressions: see `weighted_sums`.
+
+    def __post_init__(self) -> None:  # TRANSITIONAL
+        if self.weights is None:
+            object.__setattr__(self, "weights", self.block.weights)
+        if self.within is not None and self.block.nests is not None:
+            object.__setattr__(self, "nests", (Level(self.block.nests.codes[0], self.scale, self.within),))
+
+    @cached_property
+    def identity(self) -> Array:
+        """The identity matrix, as (1, products, products)."""
+        return np.eye(self.block.rows.shape[1])[None]
+
+    @cached_property
+    def present(self) -> Array:
+        """A vector that is one for real products, and zero in the padding."""
+        return 1.0 * self.block.present[..., None]
+
+    @cached_property
+    def quantities(self) -> Any:
+        """Units sold, for each potential consumer or each unit of the budget. They are positive in the padding."""
+        return self.shares / self.prices if self.deflated else self.shares
 
     @cached_property
     def weighted(self) -> Any:
-        return self.probabilities * (self.marginal * self.block.weights)
+        """Each consumer's probabilities, times their marginal utilities and their weight."""
+        return self.probabilities * (self.marginal * self.weights)
 
-    @property
-    def identity(self) -> Array:
-        return np.eye(self.shares.shape[1])[None]
-
-    def _tiers(self) -> list[tuple[int, Any, Any]]:
-        """Each level of nests, with the probabilities within it and its strength."""
-        if self.outer is None:
-            return [] if self.within is None else [(0, self.within, 1.0 / self.scale - 1.0)]
-        within, scale = self.outer
-        return [(0, self.within, 1.0 / self.scale - 1.0 / scale), (1, within, 1.0 / scale - 1.0)]
-
-    def own_slopes(self) -> Any:
+    def own_share_derivatives(self) -> Any:
+        """Return the derivative of each share in its own price, as a vector."""
         response = 1.0 - self.probabilities
-        for _, within, strength in self._tiers():
-            response = response + strength * (1.0 - within)
-        slopes = (self.weighted * response).sum(axis=-1, keepdims=True)
-        return slopes - self.shares * (self.block.present[..., None] / self.prices) if self.deflated else slopes
+        for nest, strength in self._nests_with_strengths:
+            response = response + strength * (1.0 - nest.within)
+        return (self.weighted * response).sum(axis=-1, keepdims=True)
 
-    def slopes(self) -> Any:
-        """Shares (rows) in prices (columns). If `deflated`, they are the quantities' slopes times the row's price."""
-        cross = self.probabilities @ self.weighted.mT
-        for level, within, strength in self._tiers():
-            cross = cross + (within @ self.weighted.mT) * strength * together(self.block, level)
-        return self.own_slopes() * self.identity - cross * (1 - self.identity)
+    @cached_property
+    def share_jacobian(self) -> Any:
+        """The derivatives of the shares in the prices, as a matrix that is zero in the padding."""
+        lost = self.probabilities @ self.weighted.mT
+        for nest, strength in self._nests_with_strengths:
+            lost = lost + (nest.within @ self.weighted.mT) * strength * _same_nest(nest)
+        return self.own_share_derivatives() * self.identity - lost * (1 - self.identity)
+
+    def own_derivatives(self) -> Any:
+        """Return the derivative of each quantity in its own price, as a vector."""
+        derivatives = self.own_share_derivatives()
+        if self._price_deflates:
+            derivatives = derivatives - self.quantities * self.present
+        return derivatives / self.prices if self.deflated else derivatives
+
+    @cached_property
+    def jacobian(self) -> Any:
+        """The derivatives of the quantities in the prices, as a matrix that is zero in the padding."""
+        jacobian = self.share_jacobian
+        if self._price_deflates:
+            jacobian = jacobian - (self.quantities * self.present) * self.identity
+        return jacobian / self.prices if self.deflated else jacobian
 
     def own_elasticities(self) -> Any:
-        return self.own_slopes() * (self.prices / self.shares)
+        """Return the elasticity of each quantity in its own price, as a vector."""
+        return self.own_derivatives() * (self._moving_values / self.quantities)
 
     def elasticities(self) -> Any:
-        return self.slopes() * (self.prices.mT / self.shares)
-
-    @property
-    def _per_share(self) -> Array | float:
-        return 1 / self.prices if self.deflated else 1.0
+        """Return the elasticity of each row's quantity in each column's price."""
+        return self.jacobian * (self._moving_values.mT / self.quantities)
 
     def market_elasticity(self) -> Any:
-        total = (self.shares * (self._per_share * self.block.present[..., None])).sum(axis=-2, keepdims=True)
-        return ((self.slopes() @ self.prices) * self._per_share).sum(axis=-2, keepdims=True) / total
+        """Return the elasticity of total inside sales as all prices rise in proportion, as (markets, 1, 1)."""
+        total = (self.quantities * self.present).sum(axis=-2, keepdims=True)
+        return (self.jacobian @ self._moving_values).sum(axis=-2, keepdims=True) / total
 
     def diversion_ratios(self) -> Any:
-        slopes, own = (
-            self.slopes() * self._per_share,
-            (self.own_slopes() * self._per_share).mT - self.block.absent[:, None],
-        )
-        return (slopes.sum(axis=-2, keepdims=True) * self.identity - slopes * (1 - self.identity)) / own
+        """Return the fraction of each column's lost sales that goes to each row, and on the diagonal to no product."""
+        to_outside = self.jacobian.sum(axis=-2, keepdims=True) * self.identity
+        to_others = self.jacobian * (self.identity - 1)
+        return (to_outside + to_others) / (self.own_derivatives().mT - self.block.absent[:, None])
 
-    def markup_system(self, ownership: Array) -> Any:
-        """The matrix that takes markups, (price - cost) / price, to minus one at a Bertrand equilibrium."""
-        prices = self.prices if self.deflated else self.prices.mT
-        return self.slopes().mT * (ownership * prices / self.shares) + self.identity * self.block.absent[..., None]
+    def price_effects(self, weights: PairWeights, values: Any) -> Any:
+        """Return the vector whose entry j is the sum over k of weights[j, k] * values[k] * dq[k] / dp[j].
 
+        This equals (weights * jacobian') @ values, but it never forms the Jacobian, so that its Pyomo expressions
+        grow with the products and not with their square. Each product's weight on itself must be one.
+        """
+        per_share = values / self.prices if self.deflated else values
+        kept = per_share / self.nests[0].scale if self.nests else per_share
+        for nest, strength in self._nests_with_strengths:
+            kept = kept - weights.sums(nest.within * per_share, _same_nest(nest), self.abbreviate) * strength
+        kept = kept - weights.sums(self.probabilities * per_share, 1.0, self.abbreviate)
+        effects = (self.weighted * kept).sum(axis=-1, keepdims=True)
+        return effects - per_share * self.quantities if self._price_deflates else effects
 
-def marginal_utility(block: Block, effect: Effect, beta: Any, coefficients: Any, tastes: Tastes, taste: Any) -> Any:
-    """`beta` holds the linear terms that use the price, as (1, terms, 1), and `coefficients` all the random ones.
+    def transposed_price_effects(self, weights: PairWeights, values: Any) -> Any:
+        """Return the vector whose entry k is the sum over j of weights[j, k] * values[j] * dq[k] / dp[j].
 
-    `taste` gives an element of theta by its place.
-    """
-    slopes = np.zeros(block.x.shape)
-    slopes[..., effect.random_places] = effect.random[1][block.rows]
-    marginal = effect.linear[1][block.rows] @ beta
-    for p, term in tastes.pair_terms(slopes, block.pairs):
-        marginal = marginal + term * taste(p) if tastes.characteristic[p] in effect.random_places else marginal
-    return marginal + slopes @ coefficients if effect.random_places else marginal
+        This is the transpose of the linear map `price_effects`, which derivatives need for their adjoints.
+        """
+        moved = self.weighted * values
+        kept = moved / self.nests[0].scale if self.nests else moved
+        for nest, strength in self._nests_with_strengths:
+            kept = kept - nest.within * weights.mT.sums(moved, _same_nest(nest), self.abbreviate) * strength
+        kept = kept - self.probabilities * weights.mT.sums(moved, 1.0, self.abbreviate)
+        effects = kept.sum(axis=-1, keepdims=True)
+        if self._price_deflates:
+            effects = effects - values * self.quantities
+        return effects / self.prices if self.deflated else effects
+
+    @property
+    def _moving_values(self) -> Any:
+        """The values of the column that the derivatives are taken in."""
+        return self.prices if self.characteristic is None else self.characteristic
+
+    @property
+    def _price_deflates(self) -> bool:
+        """Whether the column that moves is also the one that shares are divided by."""
+        return self.deflated and self.characteristic is None
+
+    @cached_property
+    def _nests_with_strengths(self) -> list[tuple[Level, Any]]:
+        inverse_scales = [*(1.0 / nest.scale for nest in self.nests), 1.0]
+        return [(nest, inverse_scales[n] - inverse_scales[n + 1]) for n, nest in enumerate(self.nests)]
+
+    def markup_system(self, ownership: Array) -> Any:  # TRANSITIONAL
+        scaled = self.jacobian.mT * (ownership * self.prices.mT / self.quantities)
+        return scaled + self.identity * self.block.absent[..., None]
 
 
 def traced_view(
     trace: Trace, block: Block, effect: Effect, shares: Array, prices: Array, delta: Array, directions: Array | None
 ) -> View:
+    """Return the block's view as a function of the trace's parameters, whose betas are those of the price's terms.
+
+    `shares`, `prices` and `delta` have an entry for each row of the table. `directions` is the Jacobian of delta in
+    theta that holds the shares where they are, or None if no derivatives are wanted.
+    """
     chosen = trace.choices(block, block.gather(delta), None if directions is None else block.gather(directions))
-    data = (block.gather(shares) + block.absent)[..., None], prices[block.rows][..., None]
-    marginal = marginal_utility(block, effect, trace.beta, chosen.coefficients, trace.tastes, trace.taste)
-    return View(block, *data, marginal, chosen.probabilities, chosen.within, chosen.scale, effect.deflators is not None)
+    return View(
+        block,
+        shares=(block.gather(shares) + block.absent)[..., None],
+        prices=prices[block.rows][..., None],
+        marginal=marginal_utility(block, effect, trace.beta, chosen.coefficients, trace.tastes, trace.taste),
+        probabilities=chosen.probabilities,
+        deflated=effect.deflates,
+        weights=trace.weights(block),
+        nests=chosen.nests,
+    )
 
 
 def closed_view(trace: Trace, block: Block, effect: Effect, shares: Array, prices: Array) -> View:
-    """Where all consumers are alike, the probabilities are the shares, and nothing needs inverting."""
-    own, levels = block.gather(shares)[..., None], []
-    for level in range(0 if block.nests is None else len(block.nests.codes)):
-        within = own / (together(block, level) @ own + block.absent[..., None])
-        levels.append((within, trace.scale(block, level)))
-    marginal = effect.linear[1][block.rows] @ trace.beta
-    alike = replace(block, weights=np.ones((1, 1, 1)))
-    data, (within, scale) = (
-        (own + block.absent[..., None], prices[block.rows][..., None]),
-        levels[0] if levels else (None, None),
-    )
+    """Return what `traced_view` does, for the logit or nested logit in which all consumers are alike.
+
+    There the probabilities are the observed shares, and nothing needs inverting.
+    """
+    probabilities = block.gather(shares)[..., None]
+    absent = block.absent[..., None]
+    nests = []
+    for level, codes in enumerate([] if block.nests is None else block.nests.codes):
+        within = probabilities / (same_group(codes) @ probabilities + absent)
+        nests.append(Level(codes, trace.scale(block, level), within))
     return View(
-        alike, *data, marginal, own, within, scale, effect.deflators is not None, levels[1] if levels[1:] else None
+        block,
+        shares=probabilities + absent,
+        prices=prices[block.rows][..., None],
+        marginal=marginal_utility(block, effect, trace.beta, None, trace.tastes, trace.taste),
+        probabilities=probabilities,
+        deflated=effect.deflates,
+        weights=np.ones((1, 1, 1)),
+        nests=nests,
     )
+
+
+def _same_nest(nest: Level) -> Array:
+    assert nest.codes is not None
+    return same_group(nest.codes)

@@ -15,78 +15,64 @@ from mpecdemand.data.problem.parameters import read_nests
 from mpecdemand.data.problem.problem import Problem
 from mpecdemand.data.tables.cells import name_key
 from mpecdemand.data.tables.table import Table
+from mpecdemand.demand.effects import Effect, marginal_utility
+from mpecdemand.demand.fast_view import FastView
 from mpecdemand.kernel.blocks import Block, Pairs, blocks_of, make_blocks
 from mpecdemand.kernel.choices import Choices
-from mpecdemand.kernel.factorisation import diagonal
 from mpecdemand.kernel.markets import block_choices
 
 Value = TypeVar("Value")
 
-
-@dataclass(frozen=True)
-class Effect:
-    """A column's effect on utility at given values. Index 0 holds the terms, 1 and 2 their derivatives."""
-
-    linear: Array  # (3, rows, linear terms that use the column)
-    random: Array  # (3, rows, random terms that use it)
-    linear_places: list[int]
-    random_places: list[int]
-    deflators: Array | None = None  # The prices, if this is their effect and shares are of expenditure.
-
-    @classmethod
-    def of(cls, problem: Problem, table: Table, variable: str) -> "Effect":
-        table.header(variable)
-        groups = problem.linear_columns, problem.taste_model.columns
-        places = [[k for k, column in enumerate(group) if name_key(variable) in column.variables] for group in groups]
-        used = [[group[k] for k in own] for group, own in zip(groups, places, strict=True)]
-        if not any(column.factors for own in used for column in own):
-            raise InputError(
-                f"Utility does not vary smoothly with '{variable}'. Put it in linear or random as a number."
-            )
-        linear, random = (formulas.differentiate(own, table, variable) for own in used)
-        spent = problem.spec.demand == "expenditure" and name_key(variable) == name_key(problem.spec.price)
-        return cls(linear, random, places[0], places[1], table.numbers(variable) if spent else None)
-
-    @property
-    def is_curved(self) -> bool:
-        return bool(self.linear[2].any() or self.random[2].any())
-
-    @property
-    def needs_positive_values(self) -> bool:
-        """As for a logarithm, or for a share of expenditure."""
-        return self.deflators is not None or self.is_curved
-
-    @cached_property
-    def is_uniform(self) -> bool:
-        """Whether each term's derivative is the same in every row."""
-        return all((own[1] == own[1][:1]).all() for own in (self.linear, self.random))
+# A column counts as absorbed if the effects leave less than this fraction of its length. That is far above rounding
+# error, and far below any variation that could identify a coefficient.
+ABSORBED_FRACTION = 1e-8
 
 
 @dataclass(frozen=True)
 class Demand:
-    """`table` holds the products, whose markets are among the problem's; `delta` is their mean utility."""
+    """Consumers' choices among some products, at known parameters.
+
+    It answers three questions. What do consumers choose? See `shares`, and `map` for the choices block by block.
+    Which mean utilities give the observed shares? Those are `delta`, which the estimator inverted. How do choices
+    respond to a column? See `view`. Long arrays have an entry for each row of `table`.
+    """
 
     problem: Problem
     beta: Array
     theta: Array
     delta: Array
-    table: Table
-    blocks: list[Block]
-    gamma: Array
-    conduct: float
+    table: Table  # The products, whose markets are among the problem's.
+    blocks: list[Block]  # The same products, stacked for the kernel.
+    # The supply side's estimates, which demand only carries along. Each is empty if the problem has none.
+    gamma: Array  # The cost function's coefficients.
+    kappa: Array  # The parameters of conduct.
 
     @classmethod
     def fitted(cls, problem: Problem, values: Array, delta: Array) -> "Demand":
-        beta, theta = values[: problem.n_beta], values[problem.theta]
-        supply = values[problem.places("gamma")], problem.conduct_at(values)
-        return cls(problem, beta, theta, delta, problem.table, problem.markets.blocks, *supply)
+        """Return demand for the problem's own products, given all its parameters' `values` and the mean utilities."""
+        return cls(
+            problem,
+            beta=values[: problem.n_beta],
+            theta=values[problem.theta],
+            delta=delta,
+            table=problem.table,
+            blocks=problem.markets.blocks,
+            gamma=values[problem.places("gamma")],
+            kappa=values[problem.places("kappa")],
+        )
+
+    @property
+    def conduct(self) -> float:  # TRANSITIONAL
+        return float(self.kappa[0] if len(self.kappa) else self.problem.spec.conduct)
 
     def with_products(self, table: Table, xi: Array, pairs: Pairs | None = None) -> "Demand":
-        """Other products, with `xi` for all of mean utility that the linear terms leave out.
+        """Return the same consumers' demand for other products.
 
-        Unless they are the problem's own rows, any values by agent and product must come as `pairs`.
+        `xi` is all of mean utility that the linear terms leave out. Unless the products are the problem's own rows,
+        any values by agent and product must come as `pairs`.
         """
-        problem, consumers = self.problem, self.problem.population.consumers
+        problem = self.problem
+        consumers = problem.population.consumers
         markets = market_codes(problem.table, table.markets.levels)
         consumers = replace(
             consumers,
@@ -100,113 +86,122 @@ class Demand:
         return replace(self, delta=delta, table=table, blocks=blocks)
 
     def with_prices(self, prices: Array) -> "Demand":
+        """Return demand for the same products at other prices. Only the terms that use the price are evaluated."""
         table = self.table.with_columns({self.problem.spec.price: prices})
-        old, new = self.price_effect, Effect.of(self.problem, table, self.problem.spec.price)
-        delta = self.delta + (new.linear[0] - old.linear[0]) @ self.beta[new.linear_places]
+        effect = Effect.of(self.problem, table, self.problem.spec.price)
+        delta = self.delta + (effect.linear[0] - self.price_effect.linear[0]) @ self.beta[effect.linear_indices]
         blocks = self.blocks
-        if new.random_places:
+        if effect.random_indices:
             blocks = [replace(block, x=block.x.copy()) for block in blocks]
             for block in blocks:
-                block.x[..., new.random_places] = block.gather(new.random[0])
+                block.x[..., effect.random_indices] = block.gather(effect.random[0])
         demand = replace(self, delta=delta, table=table, blocks=blocks)
-        vars(demand)["price_effect"] = new
+        # Fill the two cached properties, since a search for an equilibrium comes here in every round.
+        vars(demand).update(price_effect=effect, prices=effect.values)
         return demand
 
     @cached_property
     def prices(self) -> Array:
+        """Each product's price."""
         return self.table.numbers(self.problem.spec.price)
 
     @cached_property
     def price_effect(self) -> Effect:
-        return Effect.of(self.problem, self.table, self.problem.spec.price)
+        """The terms of utility that use the price, with their derivatives in it."""
+        return self.effect(self.problem.spec.price)
 
     @cached_property
     def shares(self) -> Array:
+        """Each product's share of the potential consumers, or of their budget."""
         return self.by_row(lambda choices: choices.shares)
+
+    @property
+    def is_of_expenditure(self) -> bool:
+        """Whether the shares are of expenditure, so that a quantity is the share over the price."""
+        return self.problem.spec.demand == "expenditure"
 
     @property
     def quantities(self) -> Array:
         """Units sold, for each potential consumer or for each unit of the budget."""
-        return self.shares / self.prices if self.problem.spec.demand == "expenditure" else self.shares
-
-    def sales(self, choices: Choices, effect: Effect, marginal: Array) -> tuple[Array, Array]:
-        """A block's quantities, and their slopes (rows) in the effect's column."""
-        slopes = choices.jacobian(marginal)
-        if self.problem.spec.demand != "expenditure":
-            return choices.shares, slopes
-        prices = self.prices[choices.block.rows]
-        if effect.deflators is not None:
-            diagonal(slopes)[:] -= choices.shares / prices
-        return choices.shares / prices, slopes / prices[..., None]
-
-    def absorbed_warning(self, variable: str) -> str | None:
-        """If the absorbed effects hide the mean taste for a column."""
-        problem, tastes = self.problem, self.problem.taste_model
-        if not problem.effects or not problem.table.has(variable) or problem.table.is_categorical(variable):
-            return None
-        modelled = (*problem.linear_columns, *(c for c, sign in zip(tastes.columns, tastes.signs, strict=True) if sign))
-        if not problem.uses(variable) or any(column.variables == {name_key(variable)} for column in modelled):
-            return None
-        values = problem.table.numbers(variable)
-        if np.linalg.norm(problem.effects.absorb(values)) > 1e-8 * np.linalg.norm(values):
-            return None
-        return (
-            f"The mean taste for '{variable}' is inside the absorbed effects of {listing(problem.effects.dimensions)}."
-        )
+        return self.shares / self.prices if self.is_of_expenditure else self.shares
 
     @property
     def xi(self) -> Array:
         """Mean utility less the linear terms: the error, with any absorbed effects and factors."""
         return self.delta - formulas.evaluate(self.problem.linear_columns, self.table) @ self.beta
 
-    def marginal(self, choices: Choices, effect: Effect, order: int = 1) -> Array:
-        """Utility's derivative in the effect's column, as (markets, products, consumers or 1)."""
-        block = choices.block
-        marginal = (effect.linear[order][block.rows] @ self.beta[effect.linear_places])[..., None]
-        if effect.random_places:
-            marginal = marginal + effect.random[order][block.rows] @ choices.coefficients[:, effect.random_places]
-        if choices.tastes.pairs:
-            slopes = np.zeros(block.x.shape)
-            slopes[..., effect.random_places] = effect.random[order][block.rows]
-            for p, term in choices.tastes.pair_terms(slopes, block.pairs):
-                marginal = marginal + self.theta[p] * term
-        return marginal
+    def effect(self, variable: str) -> Effect:
+        """Return the terms of utility that use the column `variable`, with their derivatives in it."""
+        return Effect.of(self.problem, self.table, variable)
 
-    def thin_marginal(self, choices: Choices, effect: Effect) -> Array:
-        """With one row for a market, where every product has the same."""
-        if not effect.is_uniform or choices.tastes.pairs:
-            return self.marginal(choices, effect)
-        linear = effect.linear[1, 0] @ self.beta[effect.linear_places]
-        return (linear + effect.random[1, 0] @ choices.coefficients[:, effect.random_places])[:, None]
+    def weights(self, choices: Choices) -> Array:
+        """Return the weights of a block's consumers, as (markets or 1, 1, consumers)."""
+        return choices.tastes.weights(choices.block.weights, self.theta.item)
+
+    def marginal_utility(self, choices: Choices, effect: Effect) -> Array:
+        """Return utility's derivative in the effect's column, as (markets, products or 1, consumers or 1)."""
+        beta = self.beta[None, effect.linear_indices, None]
+        return marginal_utility(choices.block, effect, beta, choices.coefficients, choices.tastes, self.theta.item)
+
+    def view(self, choices: Choices, effect: Effect | None = None) -> FastView:
+        """Return the responses of a block's choices to the price, or to the column of another `effect`."""
+        effect = effect or self.price_effect
+        # Another column need be told from the price only if quantities depend on the price directly.
+        deflators = self.prices if self.is_of_expenditure and not effect.deflates else None
+        return FastView.of(choices, effect, self.beta[effect.linear_indices], deflators)
 
     def map(self, function: Callable[[Choices], Value], blocks: Sequence[Block] | None = None) -> list[Value]:
+        """Apply `function` to the choices in each of `blocks`, which are by default all, and list the results."""
+
         def in_block(block: Block) -> Value:
             return function(block_choices(block, self.problem.tastes, self.theta, block.gather(self.delta)))
 
         return map_blocks(in_block, self.blocks if blocks is None else blocks)
 
     def choices(self, market: Indices | None = None) -> Choices:
-        """In the one market that there is, or that is named."""
+        """Return the choices in the market whose code is the one entry of `market`, or else in the only market."""
         (choices,) = self.map(lambda choices: choices, None if market is None else self.blocks_of(market))
         return choices
 
     def by_row(self, function: Callable[[Choices], Array]) -> Array:
+        """Collect a function that gives (markets, products) for a block's choices, as one entry for each row."""
         values = np.empty(len(self.table))
         for block, piece in zip(self.blocks, self.map(function), strict=True):
             block.scatter(piece, values)
         return values
 
     def by_market(self, function: Callable[[Choices], Array]) -> Array:
+        """Collect a function that gives (markets,) for a block's choices, as one entry for each market."""
         values = np.empty(len(self.table.markets.levels))
         values[np.concatenate([block.markets for block in self.blocks])] = np.concatenate(self.map(function))
         return values
 
     def blocks_of(self, markets: Indices) -> list[Block]:
+        """Return blocks that hold the markets with these codes, and no others."""
         return blocks_of(self.blocks, markets)
+
+    def absorbed_warning(self, variable: str) -> str | None:
+        """Return a warning if the absorbed effects hide the mean taste for a column, and otherwise None."""
+        problem = self.problem
+        if not problem.effects or not problem.table.has(variable) or problem.table.is_categorical(variable):
+            return None
+        tastes = problem.taste_model
+        lognormal = [column for column, sign in zip(tastes.columns, tastes.signs, strict=True) if sign]
+        has_mean = any(column.variables == {name_key(variable)} for column in (*problem.linear_columns, *lognormal))
+        if has_mean or not problem.uses(variable):
+            return None
+        values = problem.table.numbers(variable)
+        if np.linalg.norm(problem.effects.absorb(values)) > ABSORBED_FRACTION * np.linalg.norm(values):
+            return None
+        return (
+            f"The mean taste for '{variable}' is inside the absorbed effects of {listing(problem.effects.dimensions)}."
+        )
 
 
 def market_codes(table: Table, labels: Sequence[object]) -> Indices:
+    """Return the table's code for each market label, or raise an `InputError` that names the first unknown one."""
     codes = table.markets.find(labels)
-    for missing in np.flatnonzero(codes < 0).tolist():
-        raise InputError(f"There is no market {labels[missing]}. {suggestion(labels[missing], table.markets.levels)}")
+    if (codes < 0).any():
+        unknown = labels[int(np.argmax(codes < 0))]
+        raise InputError(f"There is no market {unknown}. {suggestion(unknown, table.markets.levels)}")
     return codes

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,13 @@ from mpecdemand.data.tables.alignment import numbers_on_rows
 from mpecdemand.data.tables.table import Source, Table
 from mpecdemand.demand.system import Demand
 from mpecdemand.supply.costs import CostCurves
-from mpecdemand.supply.equilibrium import Game, solve_prices
-from mpecdemand.supply.ownership import Ownership
+from mpecdemand.supply.equilibria import Sellers
+from mpecdemand.supply.games.factory import fitted_conduct
+
+# How far above its cost a price starts, in the search for an equilibrium. Any small fraction would do.
+FIRST_MARKUP = 0.01
+# How much the stand-ins for unknown sales and prices vary by row. Any amount that is clear of rounding would do.
+STAND_IN_SPREAD = 0.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +38,7 @@ class Simulation:
 
     @cached_property
     def problem(self) -> Problem:
+        """The problem that estimates the simulated data with the true specification."""
         return Problem(self.products, self.agents, **self.arguments)
 
     def __repr__(self) -> str:
@@ -72,70 +79,118 @@ def custom(
     seed
         For the sales, which are drawn from the multinomial if `quantity` and `size` are given.
     """
-    by_function = costs is None and (arguments.get("supply") is not None or bool(arguments.get("supply_absorb")))
-    if omega is not None and not by_function:
-        raise InputError("omega is the shock in a cost function. Give supply with it, and leave costs out.")
-    if by_function and competition == "competitive":
-        raise InputError("A supply side has firms that set prices. For competitive prices, give costs and no supply.")
-    if competition is not None and costs is None and not by_function:
-        raise InputError(
-            "competition sets prices from marginal costs. Give costs, or leave both out to keep the prices."
-        )
-    require_choice("competition", competition or "bertrand", ("bertrand", "competitive"))
-    price, sales = arguments.get("price", "prices"), arguments.get("quantity") or arguments.get("share", "shares")
+    has_cost_function = arguments.get("supply") is not None or bool(arguments.get("supply_absorb"))
+    uses_cost_function = costs is None and has_cost_function
+    _check_pricing(costs, omega, competition, uses_cost_function)
+    firms_set_prices = uses_cost_function or (costs is not None and competition != "competitive")
+    price = arguments.get("price", "prices")
+    sales = arguments.get("quantity") or arguments.get("share", "shares")
     identifiers = [arguments.get("product", "product_ids"), arguments.get("firm", "firm_ids")]
-    market, encoding = arguments.get("market", "market_ids"), arguments.get("encoding")
-    table = Table.load(products, "products", market, identifiers, encoding)
+    market = arguments.get("market", "market_ids")
+    table = Table.load(products, "products", market, identifiers, arguments.get("encoding"))
+
+    # A problem needs prices and sales before they are known, so a draft of it is built on stand-ins.
     frame = table.frame.assign(**{sales: 0.0})
-    if by_function:
-        # Ragged stand-ins, at which the cost terms are finite and not collinear.
-        ragged = 1 + 0.1 * np.sin(np.arange(len(table))) ** 2
-        size = read_sizes(table, str(arguments["size"])) if arguments.get("quantity") and arguments.get("size") else 1.0
-        frame[sales] = table.series(size * ragged / (2 + 2 * np.diff(table.starts).max()), sales).array
-        frame[price] = table.series(ragged[::-1] ** 3, price).array
+    if uses_cost_function:
+        stand_in_sales, stand_in_prices = _stand_ins(table, arguments)
+        frame[sales] = table.series(stand_in_sales, sales).array
+        frame[price] = table.series(stand_in_prices, price).array
     elif costs is not None:
         costs = numbers_on_rows(costs, table, "costs")
-        # Bertrand's first guess is ragged, since costs alone may be collinear with the characteristics.
-        ragged = 1 + (competition != "competitive") * 0.01 * np.sin(np.arange(len(table))) ** 2
-        frame[price] = table.series(costs * ragged + (ragged - 1) * (costs == 0), price).array
+        frame[price] = table.series(_first_prices(costs) if firms_set_prices else costs, price).array
     draft = Problem(frame, agents, **arguments)
     values = _in_order(draft, params)
     demand = Demand.fitted(draft, values, draft.x @ values[: draft.n_beta] + numbers_on_rows(xi, table, "xi"))
-    curves = None
-    if by_function and draft.supply is not None:
-        shocks = numbers_on_rows(0.0 if omega is None else omega, table, "omega")
-        curves, costs = CostCurves.of(draft.supply, demand.gamma, draft.table, draft.sizes, shocks), 0 * shocks
-        demand = demand.with_prices(np.abs(curves.at(draft.shares)[0]) * 1.01)
-    if costs is not None and competition != "competitive":
-        ownership, everywhere = Ownership.in_model(draft, demand.conduct), np.ones(len(table))
-        demand, failures = solve_prices(demand, Game(ownership, costs, everywhere, everywhere > 0, curves))
-        if failures:
-            markets = listing(table.markets.levels[list(failures)])
-            raise NumericalError(
-                f"Market {markets} has no Bertrand equilibrium. Make every price coefficient negative."
-            )
+
+    if firms_set_prices:
+        if uses_cost_function:
+            shocks = numbers_on_rows(0.0 if omega is None else omega, table, "omega")
+            demand = _equilibrium_on_cost_function(demand, shocks)
+        else:
+            demand = _equilibrium(demand, Sellers.untaxed(costs))
         frame[price] = table.series(demand.prices, price).array
-    outcome = demand.shares
-    if draft.spec.quantity is not None and draft.sizes is not None:
-        drawn = draft.spec.demand == "unit"
-        outcome = (
-            _draw_sales(table, outcome, draft.sizes, np.random.default_rng(seed))
-            if drawn
-            else demand.quantities * draft.sizes
-        )
-    frame[sales] = table.series(outcome, sales).array
+    frame[sales] = table.series(_sales(demand, seed), sales).array
     return Simulation(frame, agents, arguments, pd.Series(values, draft.parameter_names))
 
 
+def _check_pricing(costs: Any, omega: Any, competition: str | None, uses_cost_function: bool) -> None:
+    """Refuse arguments that disagree about where prices come from."""
+    if omega is not None and not uses_cost_function:
+        raise InputError("omega is the shock in a cost function. Give supply with it, and leave costs out.")
+    if uses_cost_function and competition == "competitive":
+        raise InputError("A supply side has firms that set prices. For competitive prices, give costs and no supply.")
+    if competition is not None and costs is None and not uses_cost_function:
+        raise InputError(
+            "competition sets prices from marginal costs. Give costs, or leave both out to keep the prices."
+        )
+    if competition:
+        require_choice("competition", competition, ("bertrand", "competitive"))
+
+
+def _ragged(n_rows: int, spread: float) -> Array:
+    """Return numbers from 1 to 1 + spread that follow no pattern of the data, and that need no random seed."""
+    return 1 + spread * np.sin(np.arange(n_rows)) ** 2
+
+
+def _stand_ins(table: Table, arguments: Mapping[str, Any]) -> tuple[Array, Array]:
+    """Return sales and prices at which the cost terms are finite and not collinear, and shares sum to less than one."""
+    ragged = _ragged(len(table), STAND_IN_SPREAD)
+    has_sizes = arguments.get("quantity") and arguments.get("size")
+    sizes = read_sizes(table, str(arguments["size"])) if has_sizes else 1.0
+    return sizes * ragged / (2 + 2 * np.diff(table.starts).max()), ragged[::-1] ** 3
+
+
+def _first_prices(costs: Array) -> Array:
+    """Return prices just above the costs. They are ragged, since costs may be collinear with the characteristics."""
+    ragged = _ragged(len(costs), FIRST_MARKUP)
+    return np.where(costs == 0, ragged - 1, costs * ragged)
+
+
 def _in_order(problem: Problem, params: Mapping[str, float]) -> Array:
+    """Return the user's parameter values in the problem's order, after checking that the names are just those."""
     names = problem.parameter_names
-    for unknown in set(params.keys()) - set(names):
-        raise InputError(f"params names '{unknown}', which is not a parameter. {suggestion(unknown, names)}")
-    if missing := [name for name in names if name not in params]:
+    unknown = [name for name in dict(params) if name not in names]
+    if unknown:
+        raise InputError(f"params names '{unknown[0]}', which is not a parameter. {suggestion(unknown[0], names)}")
+    missing = [name for name in names if name not in params]
+    if missing:
         raise InputError(f"params has no value for {listing(missing)}. Give every parameter one.")
     return np.array([params[name] for name in names], dtype=float)
 
 
-def _draw_sales(table: Table, shares: Array, sizes: Array, generator: np.random.Generator) -> Array:
-    spans = zip(table.starts, table.starts[1:], strict=False)
-    return np.concatenate([generator.multinomial(round(sizes[a]), np.append(shares[a:b], 0))[:-1] for a, b in spans])
+def _equilibrium_on_cost_function(demand: Demand, omega: Array) -> Demand:
+    """Return demand at the equilibrium prices, when costs come from the problem's cost function and these shocks."""
+    problem = demand.problem
+    assert problem.supply is not None
+    curves = CostCurves.of(problem.supply, demand.gamma, problem.table, problem.sizes, omega)
+    first_costs, _ = curves.at(problem.shares)
+    start = demand.with_prices(np.abs(first_costs) * (1 + FIRST_MARKUP))
+    return _equilibrium(start, Sellers.untaxed(np.zeros(len(omega)), curves))
+
+
+def _equilibrium(demand: Demand, sellers: Sellers) -> Demand:
+    """Return demand at the equilibrium prices of the problem's conduct, or raise if some market has none."""
+    conduct = fitted_conduct(demand)
+    demand, failures = conduct.equilibrium(demand, sellers)
+    if failures:
+        markets = listing(demand.table.markets.levels[list(failures)])
+        raise NumericalError(
+            f"Market {markets} has no {conduct.title} equilibrium. Make every price coefficient negative."
+        )
+    return demand
+
+
+def _sales(demand: Demand, seed: int) -> Array:
+    """Return the shares, or the quantities if the problem has them. Those of unit demand are multinomial draws."""
+    sizes = demand.problem.sizes
+    if demand.problem.spec.quantity is None or sizes is None:
+        return demand.shares
+    if demand.is_of_expenditure:
+        return demand.quantities * sizes
+    generator = np.random.default_rng(seed)
+    # The last outcome of each draw is the outside good, to which NumPy gives the probability that is left.
+    draws = [
+        generator.multinomial(round(sizes[start]), np.append(demand.shares[start:end], 0))[:-1]
+        for start, end in pairwise(demand.table.starts)
+    ]
+    return np.concatenate(draws)

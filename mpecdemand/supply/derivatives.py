@@ -1,209 +1,122 @@
-"""Derivatives of the first-order conditions in the price's betas, theta and kappa, with the shares inverted."""
+"""Derivatives of a game's first-order conditions in the parameters, in their generic form.
 
-import operator
+The parameters are the price's betas, theta and kappa, in that order. Prices and shares stay as they were observed,
+so the mean utilities move with theta through the share inversion.
+"""
+
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.arrays import Array
 from mpecdemand.common.threads import map_blocks
-from mpecdemand.demand.responses import View, traced_view
-from mpecdemand.demand.system import Effect
+from mpecdemand.demand.effects import Effect
+from mpecdemand.demand.fast_view import FastView
+from mpecdemand.demand.responses import traced_view
 from mpecdemand.kernel.blocks import Block
-from mpecdemand.kernel.choices import LogitChoices
-from mpecdemand.kernel.mean_utilities import InvertedShares, UtilityAdjoint
-from mpecdemand.kernel.sums import Groups, LogitSums
+from mpecdemand.kernel.markets import Markets
+from mpecdemand.kernel.mean_utilities import InvertedShares
 from mpecdemand.kernel.tape import Traced
-from mpecdemand.kernel.tastes import Tastes
 from mpecdemand.kernel.traced import Trace, in_small_blocks
-from mpecdemand.supply.conditions import margin_effects
-from mpecdemand.supply.ownership import Ownership
+from mpecdemand.supply.conditions import LinearConditions, StatesConditions
+from mpecdemand.supply.systems import Systems
 
 
 @dataclass(frozen=True)
 class MarginInputs:
-    """What margins depend on. `kappa` holds the conduct if it is estimated, and is otherwise empty."""
+    """The point at which margins are evaluated."""
 
-    beta: Array
-    inverted: InvertedShares
-    kappa: Array
+    beta: Array  # The coefficients of the linear terms that use the price.
+    inverted: InvertedShares  # The mean utilities at theta, with the choices there.
+    kappa: Array  # The estimated parameters of conduct, of which there may be none.
 
     @property
     def theta(self) -> Array:
+        """The taste and nesting parameters."""
         return self.inverted.theta
 
     @property
     def size(self) -> int:
+        """The number of parameters."""
         return len(self.beta) + len(self.theta) + len(self.kappa)
 
     @property
-    def theta_places(self) -> slice:
+    def theta_indices(self) -> slice:
+        """Where theta lies among the parameters."""
         return slice(len(self.beta), len(self.beta) + len(self.theta))
 
+    def trace(self) -> tuple[Trace, list[Traced]]:
+        """Start a tape in the parameters. Also return each element of kappa on it, as (1, 1, 1)."""
+        trace = Trace(self.inverted.markets.tastes, self.beta, self.theta, True, self.kappa)
+        return trace, [trace.pick(np.full((1, 1, 1), p)) for p in range(self.theta_indices.stop, self.size)]
 
-class TracedDerivatives:
-    """For any demand, by tracing every probability. Arrays have a row for each product."""
 
-    def __init__(self, blocks: list[Block], tastes: Tastes, effect: Effect, ownership: Ownership) -> None:
-        self.blocks, self.tastes, self.effect, self.ownership = blocks, tastes, effect, ownership
+class ConditionDerivatives:
+    """Differentiates the residuals r = constant + A margins, for any game and any demand, by tracing its conditions.
 
-    def slopes(self, at: MarginInputs, margins: Array) -> Array:
-        """Of A margins, with the margins constant."""
-        return self._forward(at, margin_effects, margins)
+    `Conduct.derivatives` makes one for each stacking of the markets, so a subclass may keep what no parameter changes.
+    Arguments and results have a row for each product of the table.
+    """
 
-    def curvature(self, at: MarginInputs, multipliers: Array, margins: Array, moves: Array) -> tuple[Array, Any]:
-        """The Hessian of multipliers'A margins, when the margins are linear in the parameters with slopes `moves`.
+    def __init__(self, conduct: StatesConditions, markets: Markets, effect: Effect) -> None:
+        self.conduct = conduct
+        self.effect = effect
+        # The markets themselves are not kept, since `Margins` drops this object when they are no longer in use.
+        self.blocks = markets.blocks
 
-        Also returns the adjoint of the mean utilities, which carries the rest of that Hessian.
-        """
-        _ = at.inverted.theta_jacobian  # Computed here, once, and not by each thread.
-        pulled = np.zeros(len(margins))
+    def systems(self, at: MarginInputs, b: int) -> Systems:
+        """Return the factorised conditions of block `b`."""
+        view = FastView.of(at.inverted.choices(b), self.effect, at.beta)
+        conditions = self.conduct.at(at.kappa).conditions(view)
+        slopes_down = view.own_derivatives()[..., 0] < 0
+        constant = conditions.constant * view.present
+        return Systems.by_market(view.block, conditions.invertible_matrix(), constant, slopes_down)
 
-        def in_block(block: Block) -> Array:
-            trace, view, kappa = self._view(at, block)
-            own = _leaf(trace, block, margins, moves)
-            result = margin_effects(view, self.ownership.matrix(block), kappa, own, operator.matmul)
-            hessian = trace.tape.run_backward(result, block.gather(multipliers)[..., None])
-            assert trace.delta.adjoint is not None
-            block.scatter(trace.delta.adjoint[..., 0], pulled)
-            return hessian
-
-        hessian = np.sum(map_blocks(in_block, in_small_blocks(self.blocks, at.size)), axis=0)
-        return hessian, pulled
-
-    def _trace(self, at: MarginInputs) -> tuple[Trace, Traced | None]:
-        trace = Trace(self.tastes, at.beta, at.theta, True, at.kappa)
-        return trace, trace.pick(np.full((1, 1, 1), at.size - 1)) if len(at.kappa) else None
-
-    def _view(self, at: MarginInputs, block: Block) -> tuple[Trace, View, Traced | None]:
-        trace, kappa = self._trace(at)
-        shares, delta, directions = at.inverted.shares, at.inverted.value, at.inverted.theta_jacobian
-        return trace, traced_view(trace, block, self.effect, shares, shares, delta, directions), kappa
-
-    def _forward(self, at: MarginInputs, formula: Any, values: Array) -> Array:
-        _ = at.inverted.theta_jacobian  # Computed here, once, and not by each thread.
-        slopes = np.empty((len(values), at.size))
+    def jacobian(self, at: MarginInputs, margins: Array) -> Array:
+        """Return the (rows, parameters) Jacobian of the residuals, with the margins held constant."""
+        directions = at.inverted.theta_jacobian
+        jacobian = np.empty((len(margins), at.size))
 
         def in_block(block: Block) -> None:
-            trace, view, kappa = self._view(at, block)
-            result = formula(
-                view, self.ownership.matrix(block), kappa, block.gather(values)[..., None], operator.matmul
-            )
-            block.scatter(np.moveaxis(result.tangent[..., 0], 0, -1), slopes)
-            trace.tape.steps.clear()
+            trace, conditions = self._traced_conditions(at, block, directions)
+            residuals = conditions.residuals(block.gather(margins)[..., None])
+            block.scatter(np.moveaxis(residuals.tangent[..., 0], 0, -1), jacobian)
+            trace.tape.steps.clear()  # The tape and its steps refer to each other.
 
         map_blocks(in_block, in_small_blocks(self.blocks, at.size))
-        return slopes
+        return jacobian
+
+    def hessian(
+        self, at: MarginInputs, multipliers: Array, margins: Array, margin_jacobian: Array
+    ) -> tuple[Array, Any]:
+        """Return the Hessian of multipliers'residuals, with the margins and mean utilities taken as linear.
+
+        The margins move with the parameters by `margin_jacobian`. The second result is the adjoint of the mean
+        utilities, from which the inversion supplies the rest of the Hessian.
+        """
+        directions = at.inverted.theta_jacobian
+        delta_adjoint = np.zeros(len(margins))
+
+        def in_block(block: Block) -> Array:
+            trace, conditions = self._traced_conditions(at, block, directions)
+            residuals = conditions.residuals(traced_margins(trace, block, margins, margin_jacobian))
+            hessian = trace.tape.run_backward(residuals, block.gather(multipliers)[..., None])
+            if trace.delta.adjoint is not None:
+                block.scatter(trace.delta.adjoint[..., 0], delta_adjoint)
+            return hessian
+
+        hessians = map_blocks(in_block, in_small_blocks(self.blocks, at.size))
+        return np.sum(hessians, axis=0), delta_adjoint
+
+    def _traced_conditions(self, at: MarginInputs, block: Block, directions: Array) -> tuple[Trace, LinearConditions]:
+        trace, kappa = at.trace()
+        inverted = at.inverted
+        view = traced_view(trace, block, self.effect, inverted.shares, self.effect.values, inverted.value, directions)
+        return trace, self.conduct.at(kappa).conditions(view)
 
 
-@dataclass(frozen=True)
-class Firms:
-    """A block's price setters: the weights that each puts on profits, its products, and each product's setter."""
-
-    stakes: Groups
-    members: Groups
-    everyone: Groups
-    of_product: Indices
-
-    @classmethod
-    def of(cls, ownership: Ownership, block: Block) -> "Firms":
-        codes, markets = ownership.setters(block), np.arange(len(block.rows))[:, None]
-        firsts = np.stack([rows[:, 0] for rows in ownership.portfolios(block)], axis=1)
-        which = (codes[:, None] == codes[markets, firsts][..., None]).argmax(axis=1)
-        members = (which[:, None] == np.arange(firsts.shape[1])[:, None]) & block.present[:, None]
-        weights = ownership.matrix(block)[markets, firsts] * members.any(axis=2, keepdims=True)
-        groups = Groups.of(weights), Groups.of(1.0 * members), Groups.of(1.0 * block.present[:, None])
-        return cls(*groups, (which + firsts.shape[1] * markets).ravel())
-
-
-class LogitDerivatives(TracedDerivatives):
-    """Without nests, each consumer's part of the conditions is made of sums by firm, which is far less work."""
-
-    def __init__(self, blocks: list[Block], tastes: Tastes, effect: Effect, ownership: Ownership) -> None:
-        super().__init__(blocks, tastes, effect, ownership)
-        self._firms = [Firms.of(ownership, block) for block in self.blocks]
-        # The price coefficient is a sum of (a column) * (a consumer's coefficient), and most columns are the same.
-        columns, kinds = np.hstack([effect.linear[1], effect.random[1]]).T, []
-        for column in columns:
-            kinds.append(next(k for k, earlier in enumerate(columns) if np.array_equal(column, earlier)))
-        self._columns, chosen = columns[np.unique(kinds)], (np.unique(kinds)[:, None] == kinds).astype(float)
-        self._linear, self._random = (
-            chosen[:, : len(effect.linear_places)],
-            np.zeros((len(chosen), len(self.tastes.signs))),
-        )
-        self._random[:, effect.random_places] = chosen[:, len(effect.linear_places) :]
-
-    def _pieces(self, at: MarginInputs, b: int) -> tuple[Trace, Traced | None, LogitSums, list[tuple[Array, Traced]]]:
-        (trace, kappa), choices = self._trace(at), at.inverted.choices(b)
-        assert isinstance(choices, LogitChoices)
-        block, coefficients = choices.block, trace.coefficients(choices.block)
-        terms = [
-            (
-                block.gather(column),
-                (linear[None, None] @ trace.beta + random[None, None] @ coefficients) * block.weights,
-            )
-            for column, linear, random in zip(self._columns, self._linear, self._random, strict=True)
-        ]
-        return trace, kappa, LogitSums(trace.tape, at.theta_places, choices, at.inverted.directions(b)), terms
-
-    def _lost(self, sums: LogitSums, b: int, kappa: Traced | None, factors: Array, scale: Traced | None) -> Traced:
-        """The margin that each setter expects from each consumer."""
-        own = sums.over(self._firms[b].stakes, factors, scale)
-        return own if kappa is None else own + (sums.over(self._firms[b].everyone, factors, scale) - own) * kappa
-
-    def slopes(self, at: MarginInputs, margins: Array) -> Array:
-        _ = at.inverted.theta_jacobian  # Computed here, once, and not by each thread.
-
-        def in_block(b: int) -> Array:
-            trace, kappa, sums, terms = self._pieces(at, b)
-            block, probabilities = sums.choices.block, sums.choices.probabilities
-            own = block.gather(margins)
-            lost, setter, width = (
-                self._lost(sums, b, kappa, own, None),
-                self._firms[b].of_product,
-                probabilities.shape[2],
-            )
-            kept = own[..., None] - lost.value.reshape(-1, width)[setter].reshape(probabilities.shape)
-            kept *= probabilities
-            marginal: Any = sum(_thin(column, block) * weight.value for column, weight in terms)
-            slopes, weighted = sums.by_product(kept * marginal), (probabilities * marginal).reshape(-1, width)
-            for column, weight in terms:
-                slopes += column[..., None] * (kept @ np.moveaxis(weight.tangent[:, :, 0], 0, -1))
-            for p, moved in enumerate(lost.tangent):
-                slopes[..., p] -= np.vecdot(weighted, moved.reshape(-1, width)[setter]).reshape(own.shape)
-            trace.tape.steps.clear()
-            return slopes
-
-        return at.inverted.markets.stack(map_blocks(in_block, range(len(self._firms))))
-
-    def curvature(self, at: MarginInputs, multipliers: Array, margins: Array, moves: Array) -> tuple[Array, Any]:
-        _ = at.inverted.theta_jacobian  # Computed here, once, and not by each thread.
-
-        def in_block(b: int) -> tuple[Array, UtilityAdjoint]:
-            trace, kappa, sums, terms = self._pieces(at, b)
-            block, firms = sums.choices.block, self._firms[b]
-            own, weights = _leaf(trace, block, margins, moves), block.gather(multipliers)
-            lost = self._lost(sums, b, kappa, 1 - block.absent, own)
-            total: Any = sum(
-                (
-                    sums.over(firms.everyone, weights * column, own)
-                    - sums.over(firms.members, weights * column).dot(lost)
-                )
-                * weight
-                for column, weight in terms
-            )
-            hessian, gradient = sums.backward(total, np.ones((1, 1, 1)))
-            return hessian, at.inverted.utility_adjoint(b, gradient) if len(at.theta) else UtilityAdjoint()
-
-        hessians, adjoints = zip(*map_blocks(in_block, range(len(self._firms))), strict=True)
-        return np.sum(hessians, axis=0), sum(adjoints, UtilityAdjoint())
-
-
-def _thin(column: Array, block: Block) -> Array:
-    """With one value for a market, where its products all have the same."""
-    return (column[:, :1] if (column == column[:, :1] * block.present).all() else column)[..., None]
-
-
-def _leaf(trace: Trace, block: Block, margins: Array, moves: Array) -> Traced:
-    return Traced(trace.tape, block.gather(margins)[..., None], np.moveaxis(block.gather(moves), -1, 0)[..., None])
+def traced_margins(trace: Trace, block: Block, margins: Array, jacobian: Array) -> Traced:
+    """Return a block's margins as a (markets, products, 1) leaf of the tape, which moves by `jacobian`."""
+    tangent = np.moveaxis(block.gather(jacobian), -1, 0)
+    return Traced(trace.tape, block.gather(margins)[..., None], tangent[..., None])

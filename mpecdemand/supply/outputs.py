@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mpecdemand.common.errors import InputError, warn
@@ -10,12 +11,13 @@ from mpecdemand.data.tables.alignment import Aligner
 from mpecdemand.data.tables.table import Source
 from mpecdemand.demand import substitution, welfare
 from mpecdemand.demand.outputs import DemandOutputs
-from mpecdemand.supply import screens
-from mpecdemand.supply.baseline import Baseline
-from mpecdemand.supply.counterfactual import Counterfactual, counterfactual
-from mpecdemand.supply.rules import Rules
-from mpecdemand.supply.scenario import Scenario
+from mpecdemand.supply.scenarios import screens
+from mpecdemand.supply.scenarios.baseline import Baseline
+from mpecdemand.supply.scenarios.counterfactual import Counterfactual, counterfactual
+from mpecdemand.supply.scenarios.rules import Rules
+from mpecdemand.supply.scenarios.scenario import Scenario
 
+# Adds to a public method's docstring the description of each of these arguments that it takes.
 described = with_parameters(
     market="The market's label.",
     firms="The owners: a mapping from old owners to new, a column's name, or a value for each row.",
@@ -36,6 +38,8 @@ described = with_parameters(
 
 
 class Outputs(DemandOutputs):
+    """The public methods of a fit that describe its markets. Each labels what `scenarios/` or `demand/` computes."""
+
     @property
     def shares(self) -> pd.Series:
         """The shares that the fitted model predicts."""
@@ -54,7 +58,8 @@ class Outputs(DemandOutputs):
     @property
     def omega(self) -> pd.Series:
         """The cost shocks: cost, or its logarithm, less the cost terms and any absorbed effects."""
-        demand, supply = self.demand, self.demand.problem.supply
+        demand = self.demand
+        supply = demand.problem.supply
         if supply is None:
             raise InputError("This fit has no supply side. Give the problem supply, and estimate it with mpec.")
         index = supply.index(Baseline.of(demand, Rules.of(demand)).costs)
@@ -96,7 +101,7 @@ class Outputs(DemandOutputs):
     @described
     def hhi(self, firms: Any = None) -> pd.Series:
         """The Herfindahl-Hirschman index of inside shares, by market."""
-        return self._by_market(welfare.concentration(self.demand, Rules.of(self.demand, firms).ownership.firms), "hhi")
+        return self._by_market(welfare.concentration(self.demand, Rules.of(self.demand, firms).firms), "hhi")
 
     @described
     def pass_through(
@@ -110,10 +115,10 @@ class Outputs(DemandOutputs):
     ) -> pd.DataFrame:
         """The change in each row's equilibrium price for a unit change in each column's cost."""
         codes = self._market(market)
-        baseline = _warned(
-            Baseline.of(self.demand, Rules.of(self.demand, firms, ownership, unit_tax, ad_valorem_tax), codes)
-        )
-        return substitution.square(self.demand, *screens.pass_through(baseline, codes[0]))
+        baseline = Baseline.of(self.demand, Rules.of(self.demand, firms, ownership, unit_tax, ad_valorem_tax), codes)
+        _warn_of_doubts(baseline)
+        rows, matrix = screens.pass_through(baseline, codes[0])
+        return substitution.square(self.demand, rows, matrix)
 
     @described
     def upward_pricing_pressure(
@@ -128,8 +133,9 @@ class Outputs(DemandOutputs):
     ) -> pd.Series:
         """Diversion to newly owned products times their margins, less cost `savings`. Divide by price for GUPPI."""
         scenario = self._merger(firms, ownership, ownership_before, unit_tax, ad_valorem_tax)
-        saved = pd.Series(scenario.change.rows.numbers(savings, "savings")).fillna(0).to_numpy()
-        return self._by_row(screens.pricing_pressure(scenario) - saved, "upward_pricing_pressure")
+        saved = scenario.change.rows.numbers(savings, "savings")
+        pressure = screens.pricing_pressure(scenario) - np.where(np.isnan(saved), 0, saved)
+        return self._by_row(pressure, "upward_pricing_pressure")
 
     @described
     def required_savings(
@@ -177,24 +183,45 @@ class Outputs(DemandOutputs):
         ad_valorem_tax_before: Any = None,
     ) -> Counterfactual:
         """The Bertrand equilibrium after a change. What is not given stays as it was."""
-        after, before = (
-            (ownership, unit_tax, ad_valorem_tax),
-            (ownership_before, unit_tax_before, ad_valorem_tax_before),
+        scenario = Scenario(
+            self.demand,
+            firms=firms,
+            costs=costs,
+            products=products,
+            fixed_prices=fixed_prices,
+            xi=xi,
+            pairs=pairs,
+            ownership=ownership,
+            unit_tax=unit_tax,
+            ad_valorem_tax=ad_valorem_tax,
+            ownership_before=ownership_before,
+            unit_tax_before=unit_tax_before,
+            ad_valorem_tax_before=ad_valorem_tax_before,
         )
-        return counterfactual(Scenario(self.demand, firms, costs, products, fixed_prices, xi, pairs, *after, *before))
+        return counterfactual(scenario)
 
-    def _baseline(self, *rules: Any) -> Baseline:
-        return _warned(Baseline.of(self.demand, Rules.of(self.demand, *rules)))
+    def _baseline(self, firms: Any, ownership: Any, unit_tax: Any, ad_valorem_tax: Any) -> Baseline:
+        """Return the implied costs in every market under these rules, after warning of any doubts about them."""
+        baseline = Baseline.of(self.demand, Rules.of(self.demand, firms, ownership, unit_tax, ad_valorem_tax))
+        _warn_of_doubts(baseline)
+        return baseline
 
-    def _merger(self, firms: Any, ownership: Any, before: Any, unit_tax: Any, rate: Any) -> Scenario:
-        """Taxes are those that stand both before and after."""
-        standing = {"ownership_before": before, "unit_tax_before": unit_tax, "ad_valorem_tax_before": rate}
-        scenario = Scenario(self.demand, firms, ownership=ownership, **standing)
-        _warned(scenario.baseline)
+    def _merger(
+        self, firms: Any, ownership: Any, ownership_before: Any, unit_tax: Any, ad_valorem_tax: Any
+    ) -> Scenario:
+        """Return the scenario of a change in ownership alone, with taxes that stand both before and after it."""
+        scenario = Scenario(
+            self.demand,
+            firms=firms,
+            ownership=ownership,
+            ownership_before=ownership_before,
+            unit_tax_before=unit_tax,
+            ad_valorem_tax_before=ad_valorem_tax,
+        )
+        _warn_of_doubts(scenario.baseline)
         return scenario
 
 
-def _warned(baseline: Baseline) -> Baseline:
+def _warn_of_doubts(baseline: Baseline) -> None:
     for note in baseline.cautions():
         warn(note)
-    return baseline
