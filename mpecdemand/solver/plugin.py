@@ -22,8 +22,10 @@ from mpecdemand.solver.bridge.results import attach_solution, describe
 from mpecdemand.solver.bridge.suffixes import write_suffixes
 
 NAME = "mpecdemand_ipopt"
+# The keywords of `solve`, from which a misspelt one gets a suggestion.
 KEYWORDS = ("tee", "options", "options_string", "load_solutions", "timelimit", "logfile")
-# These concern files that the bridge never writes, or ask for what it always does.
+# Keywords of Pyomo's solvers that are accepted and ignored. They concern files that the bridge never writes, or ask
+# for what it always does.
 WITHOUT_EFFECT = (
     "keepfiles",
     "symbolic_solver_labels",
@@ -35,9 +37,16 @@ WITHOUT_EFFECT = (
     "suffixes",
     "warmstart",
 )
+# IPOPT's default print level, which gives a line for each iteration.
+ITERATION_LOG = 5
 
 
 class IpoptBridge:
+    """IPOPT behind the methods that Pyomo's users expect of a solver, with exact Hessians and grey boxes.
+
+    `options` holds IPOPT's options for every solve, and may be changed as a dictionary or by attribute.
+    """
+
     name = NAME
 
     def __init__(self, options: Mapping[str, Any] | None = None) -> None:
@@ -50,19 +59,23 @@ class IpoptBridge:
         return None
 
     def available(self, exception_flag: bool = True) -> bool:
+        """Return True, since IPOPT is installed with the package."""
         return True
 
     def license_is_valid(self) -> bool:
+        """Return True, since IPOPT needs no licence."""
         return True
 
     def warm_start_capable(self) -> bool:
+        """Return True, since every solve starts from the model's current values."""
         return True
 
     def version(self) -> tuple[int, ...]:
-        """IPOPT's."""
+        """Return IPOPT's version."""
         return tuple(cyipopt.IPOPT_VERSION)
 
     def set_options(self, text: str) -> None:
+        """Add to `options` from text such as "max_iter=50 tol=1e-8"."""
         for name, setting in _parse(text).items():
             self.options[name] = setting
 
@@ -78,13 +91,30 @@ class IpoptBridge:
         logfile: str | os.PathLike[str] | None = None,
         **others: Any,
     ) -> SolverResults:
-        """Solve, and load the last point. The import suffixes are filled if it is optimal, and cleared if not."""
-        for keyword in others.keys() - WITHOUT_EFFECT:
-            raise InputError(f"{NAME} has no keyword '{keyword}'. {suggestion(keyword, KEYWORDS + WITHOUT_EFFECT)}")
+        """Solve a model or a block from its current values. It is reported as optimal only if our own check agrees.
+
+        Parameters
+        ----------
+        tee
+            Whether to print IPOPT's log.
+        options, options_string
+            IPOPT's options for this solve. The string overrides the mapping, and both override `self.options`.
+        load_solutions
+            Whether to load the last point into the model. Its import suffixes are then filled if the point is optimal,
+            and cleared if not. Otherwise the point is left in the results, for `model.solutions.load_from`.
+        timelimit
+            A limit in seconds of wall time.
+        logfile
+            A file for IPOPT's log.
+        """
+        unknown = [keyword for keyword in others if keyword not in WITHOUT_EFFECT]
+        if unknown:
+            hint = suggestion(unknown[0], KEYWORDS + WITHOUT_EFFECT)
+            raise InputError(f"{NAME} has no keyword '{unknown[0]}'. {hint}")
         given = {**self.options, **(options or {}), **_parse(options_string)}
-        settings = {"print_level": 5 if tee else 0}
+        settings = _implied_options(model, tee, timelimit, logfile)
         settings |= {name: _typed(name, setting) for name, setting in given.items() if setting is not None}
-        settings = _completed(settings, model, timelimit, logfile)
+
         if load_solutions:
             write_suffixes(model, None)
         began = time.perf_counter()
@@ -99,27 +129,34 @@ class IpoptBridge:
         return results
 
 
-def _completed(settings: dict[str, Any], model: Any, timelimit: float | None, logfile: Any) -> dict[str, Any]:
-    """With the options that the keywords and the model imply."""
-    implied: dict[str, Any] = {}
+def _implied_options(model: Any, tee: bool, timelimit: float | None, logfile: Any) -> dict[str, Any]:
+    """Return the options of IPOPT that Pyomo's keywords and the model itself call for."""
+    implied: dict[str, Any] = {"print_level": ITERATION_LOG if tee else 0}
     if timelimit:  # To Pyomo, zero means no limit.
         implied["max_wall_time"] = timelimit
     if logfile is not None:
-        implied |= {"output_file": os.fspath(logfile), "file_print_level": 5}
+        implied |= {"output_file": os.fspath(logfile), "file_print_level": ITERATION_LOG}
     if any(missing_hessians(block) for block in active(model, ExternalGreyBoxBlock)):
         implied["hessian_approximation"] = "limited-memory"
-    return implied | settings
+    return implied
 
 
 def _parse(text: str) -> dict[str, Any]:
-    pairs = [word.partition("=") for word in shlex.split(text)]
-    for name in (name for name, sign, _ in pairs if not sign):
-        raise InputError(f"Write solver options as name=value, not '{name}'.")
-    return {name: _typed(name, setting) for name, _, setting in pairs}
+    """Return the options in text of the form "name=value name=value", where a value may be quoted."""
+    options = {}
+    for word in shlex.split(text):
+        name, equals, setting = word.partition("=")
+        if not equals:
+            raise InputError(f"Write solver options as name=value, not '{name}'.")
+        options[name] = _typed(name, setting)
+    return options
 
 
 def _typed(name: str, setting: Any) -> Any:
-    """Pyomo passes options on a command line, so its users may give numbers as text."""
+    """Return a number for text that spells one, unless it names a file.
+
+    Pyomo passes options on a command line, so its users may give numbers as text.
+    """
     if isinstance(setting, str) and not name.endswith(("_file", "_file_name")):
         with suppress(ValueError):
             return int(setting)

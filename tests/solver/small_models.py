@@ -1,7 +1,9 @@
 """Small models for the bridge's tests."""
 
 import pyomo.environ as pyo
+import pytest
 
+from mpecdemand.solver.bridge import ipopt
 from mpecdemand.solver.plugin import NAME
 
 
@@ -32,3 +34,10 @@ def solved(model, **keywords):
 
 def values(model):
     return [variable.value for variable in model.x.values()]
+
+
+@pytest.fixture(params=["cyipopt", "native"])
+def either_interface(request, monkeypatch):
+    """Run a test through cyipopt, as small models are, and again through IPOPT's C interface, as large ones are."""
+    if request.param == "native":
+        monkeypatch.setattr(ipopt, "MANY_ENTRIES", 0)

@@ -8,15 +8,17 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
 from scipy import sparse
+from small_models import either_interface  # noqa: F401
 from support import assert_exact_derivatives
 
 import mpecdemand as md
 import mpecdemand.solver.plugin
-from mpecdemand.solver.bridge import functions
-from mpecdemand.solver.bridge import nlp as program
+from mpecdemand.solver.bridge import functions, sparsity
 from mpecdemand.solver.bridge.ipopt import run_once
 from mpecdemand.solver.bridge.nlp import Nlp
 from mpecdemand.solver.bridge.optimality import Point
+
+pytestmark = pytest.mark.usefixtures("either_interface")
 
 
 def hock_schittkowski_71():
@@ -181,7 +183,7 @@ def test_a_changing_sparsity_pattern_is_refused():
 
 
 def test_more_entries_than_int32_can_count_are_refused(monkeypatch):
-    monkeypatch.setattr(program, "MOST_ENTRIES", 5)
+    monkeypatch.setattr(sparsity, "MOST_ENTRIES", 5)
     with pytest.raises(md.InputError, match="32-bit"):
         solve(hock_schittkowski_71())
 

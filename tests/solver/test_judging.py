@@ -5,11 +5,18 @@ from math import log
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from small_models import model_of, solved, values
+from small_models import (
+    either_interface,  # noqa: F401
+    model_of,
+    solved,
+    values,
+)
 
 from mpecdemand.solver.bridge.ipopt import run_once, solve_model
 from mpecdemand.solver.bridge.nlp import Nlp
 from mpecdemand.solver.bridge.optimality import Point
+
+pytestmark = pytest.mark.usefixtures("either_interface")
 
 
 def steep_row(start=50):

@@ -9,7 +9,7 @@ from pyomo.core.expr.numvalue import native_numeric_types, native_types, value
 
 from mpecdemand.common.arrays import Array
 
-# Each function with its first and second derivative.
+# For each of Pyomo's smooth functions f, a function from an array a to f(a), f'(a) and f''(a).
 FUNCTIONS: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
     "exp": lambda a: (e := np.exp(a), e, e),
     "log": lambda a: (np.log(a), 1 / a, -1 / a**2),
@@ -31,19 +31,22 @@ FUNCTIONS: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
 
 
 def apply(kind: str | float, a: Array) -> tuple[Array, Array, Array]:
-    """A function by its name, or a power."""
+    """Return f(a), f'(a) and f''(a), where f is the function named `kind`, or the power `kind` if it is a number."""
     if isinstance(kind, str):
         return FUNCTIONS[kind](a)
     return a**kind, kind * a ** (kind - 1), kind * (kind - 1) * a ** (kind - 2)
 
 
 def is_data(expression: Any) -> bool:
-    """Whether it is made of numbers and Params alone."""
+    """Return whether the expression is made of numbers and Params alone. A fixed variable is not data."""
     return type(expression) in native_types or not expression.is_potentially_variable()
 
 
 def number(data: Any) -> float:
-    """NaN stands in for what is not a real number, such as an external function's text argument."""
+    """Return the current value of data as a float.
+
+    The result is NaN for what is undefined or is not a real number, such as an external function's text argument.
+    """
     if type(data) in native_numeric_types:
         return float(data)
     try:
@@ -54,8 +57,13 @@ def number(data: Any) -> float:
 
 
 def operate(expression: Any, numbers: Sequence[float]) -> float:
-    """The expression's top operation on these values of its arguments, or NaN where it is undefined."""
-    arguments = [own if is_data(own) else given for own, given in zip(expression.args, numbers, strict=True)]
+    """Return the expression's top operation on these values of its arguments, or NaN where it is undefined.
+
+    Pyomo does the arithmetic, so this works for any operation. Arguments that are data are passed as they are, since
+    they may be text.
+    """
+    pairs = zip(expression.args, numbers, strict=True)
+    arguments = [argument if is_data(argument) else given for argument, given in pairs]
     try:
         return number(expression.create_node_with_local_data(tuple(arguments))(exception=False))
     except (ArithmeticError, ValueError):

@@ -1,49 +1,71 @@
-"""Products of two affine forms. They are not multiplied out, since (x - 1e6)**2 would lose its digits."""
+"""Rows that hold products of two affine functions of the variables, such as the squares in least squares.
+
+The products are not multiplied out, since (x - 1e9)**2 would lose its digits. Their Hessians are constant, which
+makes them cheaper here than in `nonlinear`.
+"""
 
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.common.arrays import Array
-from mpecdemand.solver.bridge.graph import PRODUCT, Affine, Node
-from mpecdemand.solver.bridge.sparsity import indices, summed
+from mpecdemand.common.arrays import Array, Indices, Mask
+from mpecdemand.solver.bridge.affine import AffineForms
+from mpecdemand.solver.bridge.graph import PRODUCT, FlatGraph
+from mpecdemand.solver.bridge.sparsity import entry_rows, indices, summed
 
 
-def is_quadratic(node: Node) -> bool:
-    return node.depth == 1 and node.kind in (PRODUCT, 2.0)
+def quadratic_nodes(graph: FlatGraph) -> Mask:
+    """Return which of the graph's nodes are products or squares of arguments that hold only variables."""
+    is_product = np.array([kind in (PRODUCT, 2.0) for kind in graph.kinds], dtype=bool)
+    return (graph.depths == 1) & is_product[graph.kind_codes]
 
 
-class _Forms:
-    def __init__(self, forms: list[Affine]) -> None:
-        self.owners = np.repeat(np.arange(len(forms)), [len(form.terms) for form in forms])
-        self.columns = indices([column for form in forms for column in form.terms])
-        self.slopes = np.array([slope for form in forms for slope in form.terms.values()])
-        self._constants = np.array([form.constant for form in forms])
+class _Multiplicands:
+    """One factor of every product. Entry e adds `coefficients[e]` times column `columns[e]` to factor `terms[e]`."""
+
+    def __init__(self, arguments: AffineForms, chosen: Indices) -> None:
+        self.matrix = arguments.on_variables[chosen]
+        self.terms = entry_rows(self.matrix)
+        self.columns = indices(self.matrix.indices)
+        self.coefficients = self.matrix.data
+        self._constants = arguments.constants[chosen]
 
     def __call__(self, x: Array) -> Array:
-        return self._constants + summed(self.owners, self.slopes * x[self.columns], len(self._constants))
+        """Return each factor's value."""
+        return self._constants + summed(self.terms, self.coefficients * x[self.columns], len(self._constants))
 
 
 class ProductRows:
-    """Each term is a row, a coefficient and a quadratic node."""
+    """A `RowPart` whose term t adds `weights[t]` times the quadratic node `nodes[t]` to row `rows[t]`."""
 
-    def __init__(self, terms: list[tuple[int, float, Node]], n_columns: int) -> None:
-        rows, weights, nodes = zip(*terms, strict=True)
-        self._rows, self._weights = indices(rows), np.array(weights)
-        self._left, self._right = left, right = [_Forms([node.arguments[side] for node in nodes]) for side in (0, -1)]
+    def __init__(self, graph: FlatGraph, rows: Indices, nodes: Indices, weights: Array) -> None:
+        self._rows = rows
+        self._weights = weights
+        # A square has one argument, which is both its first and its last.
+        self._left = _Multiplicands(graph.arguments, graph.argument_starts[nodes])
+        self._right = _Multiplicands(graph.arguments, graph.argument_starts[nodes + 1] - 1)
         self.jacobian_pattern = (
-            self._rows[np.concatenate([left.owners, right.owners])],
-            np.concatenate([left.columns, right.columns]),
+            rows[np.concatenate([self._left.terms, self._right.terms])],
+            np.concatenate([self._left.columns, self._right.columns]),
         )
-        # Each row's Hessian is constant, and is summed over its terms once.
-        keys, slots = np.unique(self._rows[left.owners] * n_columns + left.columns, return_inverse=True)
-        first = sparse.csr_array(
-            (left.slopes * self._weights[left.owners], (slots, left.owners)), shape=(len(keys), len(terms))
-        )
-        second = sparse.csr_array((right.slopes, (right.owners, right.columns)), shape=(len(terms), n_columns))
-        pairs = (first @ second).tocoo()
-        self._pair_rows, columns = np.divmod(keys[pairs.row], n_columns)
-        self.hessian_pattern = (columns, indices(pairs.col))
-        self._bends = pairs.data * (1 + (columns == pairs.col))
+        self._hessian_rows, first, second, self._second_derivatives = self._constant_hessians()
+        self.hessian_pattern = (first, second)
+
+    def _constant_hessians(self) -> tuple[Indices, Indices, Indices, Array]:
+        """Return the row, the two columns and the value of each second derivative, summed over the row's terms.
+
+        The term w (a'x + c)(b'x + d) has the Hessian w (ab' + ba'). Only w ab' is listed, since a pair of columns
+        counts in either order. That leaves the diagonal to be doubled.
+        """
+        left = self._left
+        n_terms, n_columns = left.matrix.shape
+        # One sparse product serves all rows if its left factor has a line for each pair of a row and a column.
+        pairs, lines = np.unique(self._rows[left.terms] * n_columns + left.columns, return_inverse=True)
+        weighted = left.coefficients * self._weights[left.terms]
+        by_pair = sparse.csr_array((weighted, (lines, left.terms)), shape=(len(pairs), n_terms))
+        entries = (by_pair @ self._right.matrix).tocoo()
+        rows, first = np.divmod(pairs[entries.row], n_columns)
+        second = indices(entries.col)
+        return rows, first, second, entries.data * (1 + (first == second))
 
     def _terms(self, x: Array) -> Array:
         return self._weights * self._left(x) * self._right(x)
@@ -55,8 +77,9 @@ class ProductRows:
         sizes += summed(self._rows, np.abs(self._terms(x)), len(sizes))
 
     def jacobian(self, x: Array) -> Array:
-        sides = (self._left, self._right), (self._right, self._left)
-        return np.concatenate([own.slopes * (self._weights * other(x))[own.owners] for own, other in sides])
+        through_left = self._left.coefficients * (self._weights * self._right(x))[self._left.terms]
+        through_right = self._right.coefficients * (self._weights * self._left(x))[self._right.terms]
+        return np.concatenate([through_left, through_right])
 
     def hessian(self, x: Array, multipliers: Array) -> Array:
-        return multipliers[self._pair_rows] * self._bends
+        return multipliers[self._hessian_rows] * self._second_derivatives
