@@ -10,7 +10,7 @@ import numpy as np
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
 from mpecdemand.data import formulas
-from mpecdemand.data.problem.problem import Problem
+from mpecdemand.data.problem.model import MarketModel
 from mpecdemand.data.tables.cells import name_key
 from mpecdemand.data.tables.table import Table
 from mpecdemand.kernel.blocks import Block
@@ -33,7 +33,7 @@ class Effect:
     deflates: bool  # Whether the column is the price and shares are of expenditure, so that quantity = share / price.
 
     @classmethod
-    def of(cls, problem: Problem, table: Table, variable: str) -> "Effect":
+    def of(cls, problem: MarketModel, table: Table, variable: str) -> "Effect":
         """Differentiate the problem's terms in the column `variable` of `table`."""
         table.header(variable)  # Raises if there is no such column.
         key = name_key(variable)

@@ -11,7 +11,7 @@ from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, listing, suggestion
 from mpecdemand.common.threads import map_blocks
 from mpecdemand.data import formulas
-from mpecdemand.data.problem.parameters import read_nests
+from mpecdemand.data.problem.nests import read_nests
 from mpecdemand.data.problem.problem import Problem
 from mpecdemand.data.tables.cells import name_key
 from mpecdemand.data.tables.table import Table
@@ -33,7 +33,7 @@ class Demand:
     """Consumers' choices among some products, at known parameters.
 
     It answers three questions. What do consumers choose? See `shares`, and `map` for the choices block by block.
-    Which mean utilities give the observed shares? Those are `delta`, which the estimator inverted. How do choices
+    Which mean utilities give the observed shares? Those are `delta`, from `kernel/mean_utilities.py`. How do choices
     respond to a column? See `view`. Long arrays have an entry for each row of `table`.
     """
 
@@ -57,8 +57,8 @@ class Demand:
             delta=delta,
             table=problem.table,
             blocks=problem.markets.blocks,
-            gamma=values[problem.places("gamma")],
-            kappa=values[problem.places("kappa")],
+            gamma=values[problem.indices_of("gamma")],
+            kappa=values[problem.indices_of("kappa")],
         )
 
     @property

@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
-from mpecdemand.data.tables.table import Labels
+from mpecdemand.data.tables.labels import Labels
 from mpecdemand.demand.system import Demand
 from mpecdemand.kernel.choices import Choices
 

@@ -63,7 +63,8 @@ class Tastes:
 
         `taste(p)` gives theta[p] as a number, a traced array or a Pyomo variable. With normal and lognormal tastes
         the weights are those of the integration rule, whatever theta is. Every `View` of demand takes its weights
-        from here, so that a distribution whose masses are parameters has one place to state them.
+        from here, so that a distribution whose masses are parameters has one place to state them. The fast code in
+        `choices.py` reads the block's weights directly, and would have to be given these.
         """
         return integration_weights
 

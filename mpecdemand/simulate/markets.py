@@ -15,7 +15,8 @@ from mpecdemand.common.help import passing_on
 from mpecdemand.data.problem.problem import Problem
 from mpecdemand.data.problem.shares import read_sizes
 from mpecdemand.data.tables.alignment import numbers_on_rows
-from mpecdemand.data.tables.table import Source, Table
+from mpecdemand.data.tables.files import Source
+from mpecdemand.data.tables.table import Table
 from mpecdemand.demand.system import Demand
 from mpecdemand.supply.costs import CostCurves
 from mpecdemand.supply.equilibria import Sellers

@@ -32,7 +32,7 @@ class CostCurves:
     @classmethod
     def of(cls, supply: Supply, gamma: Array, table: Table, sizes: Array | None, omega: Array) -> "CostCurves":
         """Return the curves of the table's products, given cost shocks `omega` that include any absorbed effects."""
-        steady = [k for k in range(len(gamma)) if k not in supply.sales_places]
+        steady = [k for k in range(len(gamma)) if k not in supply.sales_indices]
         level = formulas.evaluate([supply.columns[k] for k in steady], table) @ gamma[steady] + omega
         return cls(supply, gamma, table, sizes, level, np.ones(len(table), dtype=bool))
 
@@ -60,14 +60,14 @@ class CostCurves:
     def _terms_in_sales(self, shares: Array) -> tuple[Array, Array]:
         """Return the part of the cost index that depends on sales, and its derivative in the share."""
         supply = self.supply
-        columns = [supply.columns[k] for k in supply.sales_places]
+        columns = [supply.columns[k] for k in supply.sales_indices]
         scales = sales_scales(supply, self.sizes) if columns else {}
         table = self.table.with_columns({name: shares * scale for name, scale in scales.items()})
         values = np.zeros(len(shares))
         slopes = np.zeros(len(shares))
         # The terms may use both the share and the quantity. Each pass gives all their values, and one's derivative.
         for name, scale in scales.items():
-            values, derivative, _ = formulas.differentiate(columns, table, name) @ self.gamma[supply.sales_places]
+            values, derivative, _ = formulas.differentiate(columns, table, name) @ self.gamma[supply.sales_indices]
             slopes += derivative * scale
         return values, slopes
 

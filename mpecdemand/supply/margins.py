@@ -44,7 +44,7 @@ class Margins(Smooth):
     uses_earlier_evaluation = True
 
     def __init__(self, problem: Problem, utilities: Smooth, effect: Effect) -> None:
-        self.kappa = problem.places("kappa")
+        self.kappa = problem.indices_of("kappa")
         self.indices = [*effect.linear_indices, *range(problem.theta.start, problem.theta.stop), *self.kappa]
         super().__init__(len(problem.table), [utilities], self.indices)
         self.problem = problem

@@ -8,7 +8,7 @@ import pandas as pd
 from mpecdemand.common.errors import InputError, warn
 from mpecdemand.common.help import with_parameters
 from mpecdemand.data.tables.alignment import Aligner
-from mpecdemand.data.tables.table import Source
+from mpecdemand.data.tables.files import Source
 from mpecdemand.demand import substitution, welfare
 from mpecdemand.demand.outputs import DemandOutputs
 from mpecdemand.supply.scenarios import screens

@@ -10,9 +10,9 @@ import pandas as pd
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import InputError, suggestion
-from mpecdemand.data.problem.problem import Problem
+from mpecdemand.data.problem.model import MarketModel
 from mpecdemand.data.problem.stakes import Stakes
-from mpecdemand.data.tables.table import Labels
+from mpecdemand.data.tables.labels import Labels
 from mpecdemand.demand.responses import PairWeights
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.generic import same_group
@@ -57,7 +57,7 @@ class Ownership:
         return cls(firms, rival_weight=float(weights))
 
     @classmethod
-    def in_model(cls, problem: Problem, rival_weight: float, firms: Labels | None = None) -> "Ownership":
+    def in_model(cls, problem: MarketModel, rival_weight: float, firms: Labels | None = None) -> "Ownership":
         """Return the ownership in the problem's firm column and any ownership columns, perhaps with other `firms`."""
         stakes = problem.stakes
         if firms is None:

@@ -1,3 +1,5 @@
+"""Assortment plans, against a list of every assortment."""
+
 import itertools
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Pricing plans, against closed forms, the equilibrium code and direct searches."""
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pyomo.core as pyo
 import pytest
 from demands import DEMANDS, known_demand, mean_utilities
 from industries import GAMMA, simulate
@@ -13,7 +14,7 @@ from support import differences, may_warn
 
 import mpecdemand as md
 from mpecdemand.demand.effects import Effect
-from mpecdemand.demand.responses import traced_view
+from mpecdemand.demand.responses import View, traced_view
 from mpecdemand.kernel.generic import solve
 from mpecdemand.kernel.traced import Trace
 from mpecdemand.supply.conditions import ExplicitMargins
@@ -23,6 +24,7 @@ from mpecdemand.supply.games import factory
 from mpecdemand.supply.games.bertrand import Bertrand
 from mpecdemand.supply.margins import Margins
 from mpecdemand.supply.ownership import FirmWeight, Ownership
+from mpecdemand.supply.scenarios.changes import Change
 
 SHAPE = (16, 6, (4, 7), 1)
 
@@ -113,6 +115,34 @@ def test_bertrands_fast_derivatives_are_the_generic_ones(kind, conduct, monkeypa
     np.testing.assert_allclose(fast.value, generic.value, atol=1e-11)
     np.testing.assert_allclose(fast.jacobian, generic.jacobian, atol=1e-10)
     np.testing.assert_allclose(fast.hessian(weights), generic.hessian(weights), atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", DEMANDS)
+def test_bertrands_conditions_as_pyomo_expressions_are_those_in_numbers(kind):
+    whole = known_demand(kind)
+    market = Change.of_rows(whole, np.flatnonzero(whole.table.markets.codes == 0)).demand()
+    view = market.view(market.choices())
+    model = pyo.ConcreteModel()
+    model.x = pyo.VarList()
+
+    def variables(values):
+        made = np.fromiter((model.x.add() for _ in range(values.size)), dtype=object)
+        for variable, value in zip(made, values.ravel().tolist(), strict=True):
+            variable.value = value
+        return made.reshape(values.shape)
+
+    symbolic = View(
+        view.block,
+        *map(variables, (view.shares, view.prices, view.marginal, view.probabilities)),
+        deflated=view.deflated,
+        weights=view.weights,
+        nests=[replace(nest, scale=variables(nest.scale), within=variables(nest.within)) for nest in view.nests],
+    )
+    conduct = Bertrand(Ownership(market.table.labels("firm_ids")))
+    margins = 0.3 * view.prices
+    residuals = conduct.at([variables(np.array([0.2]))]).conditions(symbolic).residuals(variables(margins))
+    expected = conduct.at([0.2]).incentives(view).residuals(margins[..., 0])
+    np.testing.assert_allclose([pyo.value(residual) for residual in residuals.ravel()], expected[0], atol=1e-12)
 
 
 def best_quantities(demand, firm_rows, costs, retained):

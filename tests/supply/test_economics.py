@@ -1,3 +1,5 @@
+"""A fit's elasticities, costs and equilibria, against PyBLP, finite differences and brute force."""
+
 import numpy as np
 import pandas as pd
 import pyblp

@@ -5,7 +5,7 @@ import pytest
 from industries import MODELS, industry
 from support import differences
 
-from mpecdemand.demand.system import Effect
+from mpecdemand.demand.effects import Effect
 from mpecdemand.kernel.mean_utilities import MeanUtilities
 from mpecdemand.supply.margins import Margins
 

@@ -1,7 +1,7 @@
 """The one place where a problem's description of conduct becomes a `Conduct`. No other module names a game."""
 
-from mpecdemand.data.problem.problem import Problem
-from mpecdemand.data.tables.table import Labels
+from mpecdemand.data.problem.model import MarketModel
+from mpecdemand.data.tables.labels import Labels
 from mpecdemand.demand.system import Demand
 from mpecdemand.supply.conduct import Conduct
 from mpecdemand.supply.games.bertrand import Bertrand
@@ -10,7 +10,7 @@ from mpecdemand.supply.ownership import Ownership
 GAMES: dict[str, type[Conduct]] = {"bertrand": Bertrand}
 
 
-def conduct_of(problem: Problem, firms: Labels | None = None) -> Conduct:
+def conduct_of(problem: MarketModel, firms: Labels | None = None) -> Conduct:
     """Return the problem's conduct, between its own firms or else between `firms`.
 
     Any estimated parameter is zero until `Conduct.at` sets it.

@@ -85,7 +85,7 @@ class Baseline:
 def has_cost_curves(demand: Demand) -> bool:
     """Whether the problem has a cost function in which marginal cost depends on sales."""
     supply = demand.problem.supply
-    return supply is not None and bool(supply.sales_places)
+    return supply is not None and bool(supply.sales_indices)
 
 
 def cost_slopes(demand: Demand, costs: Array) -> Array:

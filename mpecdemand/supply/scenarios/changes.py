@@ -14,7 +14,8 @@ from mpecdemand.data.problem.shares import refuse_duplicates
 from mpecdemand.data.problem.supply import Supply
 from mpecdemand.data.tables.alignment import Aligner, match_rows
 from mpecdemand.data.tables.cells import name_key
-from mpecdemand.data.tables.table import Source, Table
+from mpecdemand.data.tables.files import Source
+from mpecdemand.data.tables.table import Table
 from mpecdemand.demand.system import Demand, market_codes
 from mpecdemand.kernel.blocks import Pairs
 from mpecdemand.supply.costs import CostCurves, sales_scales
@@ -91,13 +92,13 @@ class Change:
         supply = self.before.problem.supply
         stated = self.stated("costs", given)
         unstated = np.isnan(stated)
-        if supply is None or not (self.rows.original or supply.sales_places):
+        if supply is None or not (self.rows.original or supply.sales_indices):
             self._require_for_entrants(unstated, "costs", "Add a column 'costs'; fit.costs() shows the incumbents'.")
             return np.where(unstated, old_costs[self.old_rows], stated), None
         old_shares = np.where(self.is_entrant, np.nan, self.before.shares[self.old_rows])
         curves = self._cost_curves(supply, old_costs, unstated).through(stated, old_shares)
         zeros = np.zeros(len(self.table))
-        if not supply.sales_places:
+        if not supply.sales_indices:
             return np.where(unstated, curves.at(zeros)[0], stated), None
         self.table.refuse(~np.isfinite(curves.level), "A cost is not positive", "The cost function is in logarithms.")
         return zeros, curves

@@ -11,7 +11,8 @@ from mpecdemand.common.errors import InputError
 from mpecdemand.data.problem.stakes import Stakes
 from mpecdemand.data.tables.alignment import Aligner
 from mpecdemand.data.tables.cells import name_key
-from mpecdemand.data.tables.table import Labels, Table
+from mpecdemand.data.tables.labels import Labels
+from mpecdemand.data.tables.table import Table
 from mpecdemand.demand.system import Demand
 from mpecdemand.supply.conduct import Conduct
 from mpecdemand.supply.games.factory import fitted_conduct
@@ -60,7 +61,7 @@ class Rules:
         ad_valorem_tax: Any = None,
     ) -> "Rules":
         """Return the rules on the aligner's table, which may be a changed one. What is not given carries over."""
-        old_rows = np.arange(len(rows.table)) if rows.places is None else rows.places
+        old_rows = np.arange(len(rows.table)) if rows.original_rows is None else rows.original_rows
         owners = _carried_ownership(self.conduct.ownership, rows, old_rows, firm_column, firms)
         if unit_tax is None:
             _require_common_tax(self.unit_tax, rows.table, old_rows, "unit_tax")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.common.arrays import Array, Indices, Mask
-from mpecdemand.data.tables.table import Source
+from mpecdemand.data.tables.files import Source
 from mpecdemand.demand.system import Demand, market_codes
 from mpecdemand.supply.scenarios.baseline import Baseline
 from mpecdemand.supply.scenarios.changes import Change
