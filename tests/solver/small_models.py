@@ -8,7 +8,10 @@ from mpecdemand.solver.plugin import NAME
 
 
 def model_of(start, objective=None, rows=None, bounds=(None, None), sense=pyo.minimize):
-    """`objective` and `rows` are functions of the variables. `bounds` is one pair, or a list of them."""
+    """Return a model with variables `x` at `start`, an objective `cost` and a list of constraints `rows`.
+
+    `objective` and `rows` are functions of the variables. `bounds` is one pair, or a list of them.
+    """
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(len(start)), bounds=lambda _, k: bounds[k] if isinstance(bounds, list) else bounds)
     for variable, number in zip(model.x.values(), start, strict=True):
@@ -22,17 +25,20 @@ def model_of(start, objective=None, rows=None, bounds=(None, None), sense=pyo.mi
 
 
 def with_suffixes(block):
+    """Give the block the three import suffixes that a solve fills, and return it."""
     for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
         block.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
     return block
 
 
 def solved(model, **keywords):
+    """Solve the model with the registered solver, require an optimal answer, and return the model."""
     pyo.assert_optimal_termination(pyo.SolverFactory(NAME).solve(model, **keywords))
     return model
 
 
 def values(model):
+    """Return the values of the model's variables `x`."""
     return [variable.value for variable in model.x.values()]
 
 

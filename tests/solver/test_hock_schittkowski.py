@@ -21,7 +21,7 @@ def blend(a, b, c):
 
 def free_energy(*x):
     costs = [-6.089, -17.164, -34.054, -5.914, -24.721, -14.986, -24.1, -10.708, -26.662, -22.179]
-    return sum(own * (cost + log(own / sum(x))) for own, cost in zip(x, costs, strict=True))
+    return sum(amount * (cost + log(amount / sum(x))) for amount, cost in zip(x, costs, strict=True))
 
 
 def heat_exchanger(a, b, c, d, e, f, g, h):
@@ -132,7 +132,7 @@ PROBLEMS = {
     110: (
         -45.77846971,
         [9] * 10,
-        lambda *x: sum(log(own - 2) ** 2 + log(10 - own) ** 2 for own in x) - pyo.prod(x) ** 0.2,
+        lambda *x: sum(log(amount - 2) ** 2 + log(10 - amount) ** 2 for amount in x) - pyo.prod(x) ** 0.2,
         None,
         (2.001, 9.999),
     ),

@@ -71,6 +71,28 @@ def test_every_level_of_a_second_order_recurrence_can_be_used(monkeypatch):
     assert_exact_derivatives(model)
 
 
+@pytest.mark.parametrize("few_terms", [0, np.inf], ids=["together", "one by one"])
+def test_nested_sums_are_written_out_and_an_undefined_branch_is_left_out(few_terms, monkeypatch):
+    def rows(x, y, held):
+        inner = 2 * (x - 3 * (y + 1)) + pyo.exp(x)
+        undefined = 2 * (pyo.log(held) + y) + pyo.sqrt(-x)
+        return [
+            pyo.Expr_if(held >= 0, undefined, inner * (inner - x) + 0.5 * inner) <= 1,
+            pyo.exp(inner - inner) + pyo.sin(y) <= 1,
+            (x + y) / 0.5 - 2 * x <= 1,
+        ]
+
+    monkeypatch.setattr(affine, "FEW_TERMS", few_terms)
+    model = model_of([0.5, 0.25, -1], lambda x, y, held: (x - 1) ** 2, rows)
+    model.x[2].fix()
+    program = Nlp(model)
+    inner = 2 * (0.5 - 3 * 1.25) + np.exp(0.5)
+    expected = [0.25, inner * (inner - 0.5) + 0.5 * inner, 1 + np.sin(0.25), 0.5]
+    np.testing.assert_allclose(program.rows(program.start) / program.row_scale, expected)
+    assert list(program.jacobian_pattern[0]) == [0, 1, 1, 2, 3]
+    assert_exact_derivatives(model)
+
+
 def test_merging_a_pattern_adds_repeats_and_drops_held_columns():
     rng = np.random.default_rng(0)
     rows = rng.integers(0, 5, 60)

@@ -27,7 +27,7 @@ def multipliers(block, model=None):
 
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
 def test_suffixes_hold_the_objectives_derivative_in_each_bound(sense):
-    assert multipliers(solved(cornered(sense))) == pytest.approx([int(sense) * slope for slope in (2, 0, 0, -4, 6)])
+    assert multipliers(solved(cornered(sense))) == pytest.approx([int(sense) * dual for dual in (2, 0, 0, -4, 6)])
 
 
 def test_a_solution_can_be_loaded_later():
@@ -50,11 +50,11 @@ def test_stale_multipliers_are_cleared():
 def test_suffixes_are_filled_on_every_block():
     outer = with_suffixes(pyo.ConcreteModel())
     outer.inner, outer.y = cornered(), pyo.Var()
-    outer.own = pyo.Constraint(expr=outer.y == 1)
+    outer.row = pyo.Constraint(expr=outer.y == 1)
     for model in (outer, outer.inner):
         solved(model)
         assert multipliers(outer, outer.inner) == multipliers(outer.inner) == pytest.approx([2, 0, 0, -4, 6])
-        assert outer.own in outer.dual and outer.own not in outer.inner.dual
+        assert outer.row in outer.dual and outer.row not in outer.inner.dual
 
 
 def test_options_can_be_given_in_every_usual_way():

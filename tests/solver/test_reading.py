@@ -30,7 +30,7 @@ def stock(*flows):
 
 @pytest.mark.parametrize("depth", [600, 20_000])
 def test_a_deep_linear_recurrence(depth):
-    model = model_of([0.5] * depth, lambda *x: sum((own - 1) ** 2 for own in x), lambda *x: [stock(*x) <= 10])
+    model = model_of([0.5] * depth, lambda *x: sum((variable - 1) ** 2 for variable in x), lambda *x: [stock(*x) <= 10])
     weights = 0.99 ** np.arange(depth)
     assert solved(model).cost() == pytest.approx((weights.sum() - 10) ** 2 / (weights @ weights))
 
@@ -41,8 +41,8 @@ def test_a_deep_recurrence_whose_levels_are_shared():
         total = 0.5 * total + 0.49 * total + flow
     model.rows.add(total <= 10)
     program = Nlp(model)
-    slopes = program.jacobian_matrix(program.start).toarray()[1] / program.row_scale[1]
-    np.testing.assert_allclose(slopes[[program.place(x) for x in model.x.values()]], 0.99 ** np.arange(20_000)[::-1])
+    gradient = program.jacobian_matrix(program.start).toarray()[1] / program.row_scale[1]
+    np.testing.assert_allclose(gradient[[program.place(x) for x in model.x.values()]], 0.99 ** np.arange(20_000)[::-1])
 
 
 @pytest.mark.parametrize("depth", [600, 20_000])
@@ -58,8 +58,8 @@ def test_a_deep_nonlinear_recurrence(depth):
 
 def test_wide_and_narrow_layers_have_exact_derivatives():
     def shares(*x):
-        total = 1 + sum(pyo.exp(own * x[0]) for own in x)
-        return [pyo.log(pyo.exp(own) / pyo.sqrt(pyo.log(total))) * total <= 1 for own in x]
+        total = 1 + sum(pyo.exp(variable * x[0]) for variable in x)
+        return [pyo.log(pyo.exp(variable) / pyo.sqrt(pyo.log(total))) * total <= 1 for variable in x]
 
     assert_exact_derivatives(model_of(np.linspace(-1, 1, 70).tolist(), lambda *x: (stock(*x) - 1) ** 2 * x[3], shares))
 

@@ -30,8 +30,8 @@ def test_a_fixed_variables_dual_is_the_slope_of_the_optimum(name, sense):
         assert point.optimal
         return model.cost(), point.variable_duals(model.x.values())
 
-    slope = (optimum(1.501)[0] - optimum(1.499)[0]) / 0.002
-    assert optimum(1.5)[1] == pytest.approx([0, slope], rel=1e-5)
+    derivative = (optimum(1.501)[0] - optimum(1.499)[0]) / 0.002
+    assert optimum(1.5)[1] == pytest.approx([0, derivative], rel=1e-5)
 
 
 def test_bounds_have_duals_in_the_models_units():

@@ -1,5 +1,7 @@
 """Affine functions of the variables and of a graph's nodes, and how nested sums are written out as such."""
 
+import itertools
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +10,13 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from mpecdemand.common.arrays import Array, Indices, Mask
+from mpecdemand.solver.bridge.sparsity import indices
 
 # The key of the first sum. It is above any column, and small enough that a float holds every key exactly.
 FIRST_SUM = 2**40
+# A table with at most this many terms is written out in plain Python, which is quicker than the fixed cost of a dozen
+# sparse products. A few restrictions on an estimator's parameters make such a table.
+FEW_TERMS = 200
 # One sparse product opens one level of nested sums in every form at once. Formulas written by hand nest a few levels
 # deep. Sums that go deeper than this are taken to be recurrences, which would need a product for each period.
 MOST_LEVELS = 16
@@ -46,7 +52,46 @@ class SumTable:
 
 
 def substitute_sums(table: SumTable, groups: list[range], n_columns: int, n_nodes: int) -> list[AffineForms]:
-    """Write each group of the table's sums in variables and nodes alone. Terms that cancel exactly are dropped.
+    """Write each group of the table's sums in variables and nodes alone. Terms that cancel exactly are dropped."""
+    substitute = _substitute_one_by_one if len(table.keys) <= FEW_TERMS else _substitute_together
+    return substitute(table, groups, n_columns, n_nodes)
+
+
+def _substitute_one_by_one(table: SumTable, groups: list[range], n_columns: int, n_nodes: int) -> list[AffineForms]:
+    """Write out each sum in turn, as a dictionary from keys to coefficients, by copying in those of earlier sums."""
+    terms = zip(table.keys.tolist(), table.coefficients.tolist(), strict=True)
+    constants = table.constants.tolist()
+    written: list[dict[int, float]] = []
+    for current, size in enumerate(table.sizes.tolist()):
+        form = defaultdict[int, float](float)
+        for key, coefficient in itertools.islice(terms, size):
+            if key < FIRST_SUM:
+                form[key] += coefficient
+                continue
+            constants[current] += coefficient * constants[key - FIRST_SUM]
+            for inner_key, inner_coefficient in written[key - FIRST_SUM].items():
+                form[inner_key] += coefficient * inner_coefficient
+        written.append({key: coefficient for key, coefficient in form.items() if coefficient})
+
+    forms = []
+    for group in groups:
+        chosen = written[group.start : group.stop]
+        on_variables = _matrix_of([{key: c for key, c in form.items() if key >= 0} for form in chosen], n_columns)
+        on_nodes = _matrix_of([{~key: c for key, c in form.items() if key < 0} for form in chosen], n_nodes)
+        forms.append(AffineForms(on_variables, on_nodes, np.array(constants[group.start : group.stop])))
+    return forms
+
+
+def _matrix_of(rows: list[dict[int, float]], width: int) -> Any:
+    """Return a CSR matrix, given a dictionary from columns to entries for each row."""
+    columns = indices([column for row in rows for column in row])
+    entries = np.array([entry for row in rows for entry in row.values()], dtype=float)
+    starts = np.cumsum([0, *map(len, rows)])
+    return sparse.csr_array((entries, columns, starts), shape=(len(rows), width))
+
+
+def _substitute_together(table: SumTable, groups: list[range], n_columns: int, n_nodes: int) -> list[AffineForms]:
+    """Write out all the sums by sparse products.
 
     The sums satisfy s = c + V x + N v + S s, for variables x and nodes v. So s = (I - S)^-1 (c + V x + N v).
     """

@@ -31,9 +31,10 @@ class Callbacks:
         self._busy = False
         # The program's Jacobian begins with the objective's gradient, which IPOPT takes separately.
         rows, columns = program.jacobian_pattern
-        self._n_gradient = int(np.searchsorted(rows, 1))
-        self._gradient_columns = columns[: self._n_gradient]
-        self._jacobian_pattern = (rows[self._n_gradient :] - 1, columns[self._n_gradient :])
+        self._in_objective = slice(int(np.searchsorted(rows, 1)))
+        self._in_constraints = slice(self._in_objective.stop, None)
+        self._gradient_columns = columns[self._in_objective]
+        self._jacobian_pattern = (rows[self._in_constraints] - 1, columns[self._in_constraints])
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
@@ -83,13 +84,14 @@ class Callbacks:
         return self._guarded(lambda: self._program.rows(x)[1:], self._program.n_rows - 1, can_retreat=True)
 
     def gradient(self, x: Array) -> Array:
-        entries = self._guarded(lambda: self._program.jacobian(x)[: self._n_gradient], self._n_gradient)
+        columns = self._gradient_columns
         gradient = np.zeros(len(x))
-        gradient[self._gradient_columns] = entries
+        gradient[columns] = self._guarded(lambda: self._program.some_derivatives(x, self._in_objective), len(columns))
         return gradient
 
     def jacobian(self, x: Array) -> Array:
-        return self._guarded(lambda: self._program.jacobian(x)[self._n_gradient :], len(self._jacobian_pattern[0]))
+        size = len(self._jacobian_pattern[0])
+        return self._guarded(lambda: self._program.some_derivatives(x, self._in_constraints), size)
 
     def hessian(self, x: Array, multipliers: Array, objective_factor: float) -> Array:
         weights = np.append(objective_factor, multipliers)

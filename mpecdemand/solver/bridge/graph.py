@@ -39,14 +39,8 @@ Reduced = Any  # A float or a Term.
 
 
 # The usual operations. Their exact type shows that they are neither data nor variables, which saves asking.
-COMMON = {
-    expr.SumExpression,
-    expr.LinearExpression,
-    expr.ProductExpression,
-    expr.MonomialTermExpression,
-    expr.NegationExpression,
-    expr.UnaryFunctionExpression,
-}
+PRODUCTS = {expr.ProductExpression, expr.MonomialTermExpression}
+OTHER_OPERATIONS = {expr.SumExpression, expr.LinearExpression, expr.NegationExpression, expr.UnaryFunctionExpression}
 
 
 @dataclass(frozen=True)
@@ -146,6 +140,8 @@ class Graph:
 
     def _leaf(self, expression: Any) -> Reduced | None:
         """Reduce data or a variable. Returns None for an operation, whose arguments must be reduced first."""
+        if type(expression) is float:
+            return expression
         if is_data(expression):
             return number(expression)
         if not expression.is_variable_type():
@@ -158,6 +154,14 @@ class Graph:
         self._reduced[id(expression)] = leaf
         return leaf
 
+    def _known_multiple(self, factor: Any, other: Any) -> Term | None:
+        """Reduce a number times a term that is already reduced, the commonest product, or else return None."""
+        term = self._reduced.get(id(other))
+        if type(factor) is not float or not factor or type(term) is not tuple:
+            return None
+        depth, key, coefficient = term
+        return depth, key, coefficient * factor
+
     def _walk(self, expression: Any) -> Reduced:
         """Reduce an operation, depth first. A list stands in for Python's stack, which a recurrence would overflow."""
         reduced = self._reduced
@@ -167,14 +171,17 @@ class Graph:
         while True:
             for argument in waiting:
                 result = reduced.get(id(argument))
-                if result is None and type(argument) not in COMMON:
-                    result = argument if type(argument) is float else self._leaf(argument)
-                if result is None:  # Reduce this argument first, and come back to the others afterward.
-                    suspended.append((expression, waiting, arguments))
-                    expression = argument
-                    waiting = iter(argument.args)
-                    arguments = []
-                    break
+                if result is None:
+                    if type(argument) in PRODUCTS:
+                        result = self._known_multiple(*argument.args)
+                    elif type(argument) not in OTHER_OPERATIONS:
+                        result = self._leaf(argument)
+                    if result is None:  # Reduce this argument first, and come back to the others afterward.
+                        suspended.append((expression, waiting, arguments))
+                        expression = argument
+                        waiting = iter(argument.args)
+                        arguments = []
+                        break
                 arguments.append(result)
             else:
                 result = reduced[id(expression)] = self._combine(expression, arguments)
@@ -187,11 +194,11 @@ class Graph:
         """Reduce an operation whose arguments are already reduced."""
         if isinstance(expression, expr.SumExpression):
             return self._sum(arguments)
-        if isinstance(expression, expr.ProductExpression):
-            return self._product(*arguments)
         if isinstance(expression, expr.UnaryFunctionExpression) and type(arguments[0]) is not float:
             name = expression.getname()
             return self._node(name, arguments) if name in FUNCTIONS else self._rough_node(name)
+        if isinstance(expression, expr.ProductExpression):
+            return self._product(*arguments)
         if expression.is_named_expression_type():
             return arguments[0]
         if isinstance(expression, expr.Expr_ifExpression) and type(arguments[0]) is float:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.common.arrays import Array, Indices
+from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
 from mpecdemand.solver.bridge.columns import Columns
 from mpecdemand.solver.bridge.sparsity import Pattern, concatenated, indices, values_on
@@ -138,7 +138,7 @@ class GreyBoxRows:
         rows, inputs = concatenated(patterns)
         output_rows = np.arange(self._output_rows.start, self._output_rows.stop)
         self.jacobian_pattern = (np.append(rows, output_rows), np.append(self.inputs[inputs], self.outputs))
-        self._jacobian_units = np.append(self._input_units[inputs], self._output_units)
+        self._jacobian_units = _unless_ones(np.append(self._input_units[inputs], self._output_units))
         self._output_derivatives = -np.ones(len(self.outputs))
 
     def _set_hessian_pattern(self) -> None:
@@ -147,8 +147,8 @@ class GreyBoxRows:
             raise InputError(f"{self._title} must return only the lower triangle of its Hessians.")
         self.hessian_pattern = (self.inputs[first], self.inputs[second])
         # If one variable is given as two inputs, both of their symmetric entries fall on its diagonal.
-        repeats: Indices = 1 + ((first != second) & (self.hessian_pattern[0] == self.hessian_pattern[1]))
-        self._hessian_units = repeats * self._input_units[first] * self._input_units[second]
+        repeats = 1 + ((first != second) & (self.hessian_pattern[0] == self.hessian_pattern[1]))
+        self._hessian_units = _unless_ones(repeats * self._input_units[first] * self._input_units[second])
 
     def _move_to(self, x: Array) -> None:
         """Give the box its inputs, unless it has them already."""
@@ -183,7 +183,8 @@ class GreyBoxRows:
         entries = [self._entries(f"evaluate_jacobian_{kind}", pattern) for kind, pattern in self._jacobians.items()]
         if self._has_objective:
             entries.append(self._objective_weight * np.ravel(self._box.evaluate_grad_objective()))
-        return np.concatenate([*entries, self._output_derivatives]) * self._jacobian_units
+        joined = np.concatenate([*entries, self._output_derivatives])
+        return joined if self._jacobian_units is None else joined * self._jacobian_units
 
     def hessian(self, x: Array, multipliers: Array) -> Array:
         self._move_to(x)
@@ -191,4 +192,10 @@ class GreyBoxRows:
         entries = [self._entries(f"evaluate_hessian_{kind}", pattern) for kind, pattern in self._hessians.items()]
         if self._has_objective_hessian:  # Pyomo gives the box no multiplier for its objective, which is listed last.
             entries[-1] = multipliers[0] * self._objective_weight * entries[-1]
-        return np.concatenate([[], *entries]) * self._hessian_units
+        joined = np.concatenate([[], *entries])
+        return joined if self._hessian_units is None else joined * self._hessian_units
+
+
+def _unless_ones(factors: Array) -> Array | None:
+    """Return None if the factors are all 1, as they nearly always are, which saves a pass over each derivative."""
+    return None if (factors == 1).all() else factors

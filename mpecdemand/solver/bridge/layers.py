@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.solver.bridge.functions import apply
 from mpecdemand.solver.bridge.graph import PRODUCT, FlatGraph, Kind
-from mpecdemand.solver.bridge.sparsity import entry_rows, indices, summed, with_entries
+from mpecdemand.solver.bridge.sparsity import entry_rows, indices, runs, summed, with_entries
 
 # A run of layers with fewer nodes than this in each is differentiated as one stage. A sparse product has a fixed cost
 # that outweighs the arithmetic of so few nodes, and a long chain would otherwise pay it at every link.
@@ -90,9 +90,7 @@ class LayeredGraph:
         self.n_arguments = int(starts[-1])
         every_argument = np.arange(self.n_arguments)
 
-        arguments = graph.arguments.select(
-            every_argument + np.repeat(graph.argument_starts[order] - starts[:-1], counts)
-        )
+        arguments = graph.arguments.select(runs(graph.argument_starts[order], counts))
         self.on_variables = arguments.on_variables
         self._constants = arguments.constants
         self._on_nodes = arguments.on_nodes[:, order]

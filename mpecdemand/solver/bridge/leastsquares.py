@@ -98,7 +98,7 @@ def _null_space(equations: Any, is_parameter: Mask) -> Array | None:
     unit, _ = _unit_rows(equations)
     try:
         # B has a block for each market and a few dense rows, the moments. In B' those are dense columns, which
-        # SuperLU orders last, so that its exchanges of rows stay within the blocks.
+        # SuperLU's ordering puts last, so that its exchanges of rows stay within the blocks.
         factors = splu(unit[:, ~is_parameter].T)
     except RuntimeError:  # B is exactly singular.
         return None

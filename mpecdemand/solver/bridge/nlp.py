@@ -247,6 +247,10 @@ class Nlp(FreeVariables):
         """Return the first derivatives of all rows, in the order of `jacobian_pattern`."""
         return self._unscaled_jacobian(x) * self._entry_scale
 
+    def some_derivatives(self, x: Array, entries: slice) -> Array:
+        """Return `jacobian(x)[entries]`, without scaling the other entries."""
+        return self._unscaled_jacobian(x)[entries] * self._entry_scale[entries]
+
     def jacobian_matrix(self, x: Array) -> Any:
         """Return the Jacobian as a CSR matrix of shape (n_rows, len(x)). Its first row is the objective's gradient."""
         rows, columns = self.jacobian_pattern

@@ -10,7 +10,7 @@ from scipy import sparse
 from mpecdemand.common.arrays import Array, Indices, Mask
 from mpecdemand.solver.bridge.affine import AffineForms
 from mpecdemand.solver.bridge.graph import PRODUCT, FlatGraph
-from mpecdemand.solver.bridge.sparsity import entry_rows, indices, summed
+from mpecdemand.solver.bridge.sparsity import entry_rows, indices, runs, summed
 
 
 def quadratic_nodes(graph: FlatGraph) -> Mask:
@@ -23,10 +23,12 @@ class _Multiplicands:
     """One factor of every product. Entry e adds `coefficients[e]` times column `columns[e]` to factor `terms[e]`."""
 
     def __init__(self, arguments: AffineForms, chosen: Indices) -> None:
-        self.matrix = arguments.on_variables[chosen]
-        self.terms = entry_rows(self.matrix)
-        self.columns = indices(self.matrix.indices)
-        self.coefficients = self.matrix.data
+        matrix = arguments.on_variables
+        counts = np.diff(matrix.indptr)[chosen]
+        entries = runs(matrix.indptr[chosen], counts)
+        self.terms = np.repeat(np.arange(len(chosen)), counts)
+        self.columns = indices(matrix.indices[entries])
+        self.coefficients = matrix.data[entries]
         self._constants = arguments.constants[chosen]
 
     def __call__(self, x: Array) -> Array:
@@ -47,24 +49,28 @@ class ProductRows:
             rows[np.concatenate([self._left.terms, self._right.terms])],
             np.concatenate([self._left.columns, self._right.columns]),
         )
-        self._hessian_rows, first, second, self._second_derivatives = self._constant_hessians()
+        n_columns = graph.arguments.on_variables.shape[1]
+        self._hessian_rows, first, second, self._second_derivatives = self._constant_hessians(n_columns)
         self.hessian_pattern = (first, second)
 
-    def _constant_hessians(self) -> tuple[Indices, Indices, Indices, Array]:
+    def _constant_hessians(self, n_columns: int) -> tuple[Indices, Indices, Indices, Array]:
         """Return the row, the two columns and the value of each second derivative, summed over the row's terms.
 
         The term w (a'x + c)(b'x + d) has the Hessian w (ab' + ba'). Only w ab' is listed, since a pair of columns
         counts in either order. That leaves the diagonal to be doubled.
         """
         left = self._left
-        n_terms, n_columns = left.matrix.shape
+        right = self._right
+        n_terms = len(self._rows)
         # One sparse product serves all rows if its left factor has a line for each pair of a row and a column.
         pairs, lines = np.unique(self._rows[left.terms] * n_columns + left.columns, return_inverse=True)
         weighted = left.coefficients * self._weights[left.terms]
         by_pair = sparse.csr_array((weighted, (lines, left.terms)), shape=(len(pairs), n_terms))
-        entries = (by_pair @ self._right.matrix).tocoo()
-        rows, first = np.divmod(pairs[entries.row], n_columns)
-        second = indices(entries.col)
+        starts = np.searchsorted(right.terms, np.arange(n_terms + 1))
+        by_term = sparse.csr_array((right.coefficients, right.columns, starts), shape=(n_terms, n_columns))
+        entries = by_pair @ by_term
+        rows, first = np.divmod(pairs[entry_rows(entries)], n_columns)
+        second = indices(entries.indices)
         return rows, first, second, entries.data * (1 + (first == second))
 
     def _terms(self, x: Array) -> Array:

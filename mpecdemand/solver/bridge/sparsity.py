@@ -63,6 +63,12 @@ def concatenated(patterns: list[Pattern]) -> Pattern:
     return rows, columns
 
 
+def runs(firsts: Indices, counts: Indices) -> Indices:
+    """Return `counts[k]` consecutive integers from `firsts[k]`, for each k in turn."""
+    preceding = np.cumsum(counts) - counts
+    return np.repeat(firsts - preceding, counts) + np.arange(counts.sum())
+
+
 def entry_rows(matrix: Any) -> Indices:
     """Return the row of each stored entry of a CSR matrix."""
     return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
@@ -78,15 +84,21 @@ def with_entries(matrix: Any, entries: Array) -> Any:
     return result
 
 
+def _same(first: Indices, second: Indices) -> bool:
+    """Return whether two arrays of indices are equal. One array given twice is not read at all."""
+    return first is second or (len(first) == len(second) and bool((first == second).all()))
+
+
 def values_on(pattern: Pattern, matrix: Any, owner: str) -> Array:
     """Return a sparse matrix's values in the order of `pattern`. A value outside it is refused in `owner`'s name."""
     matrix = matrix.tocoo()
-    if np.array_equal(matrix.row, pattern[0]) and np.array_equal(matrix.col, pattern[1]):
+    rows, columns = matrix.coords
+    if _same(rows, pattern[0]) and _same(columns, pattern[1]):
         return matrix.data
     width = matrix.shape[1]
     nonzero = matrix.data != 0
     keys = indices(pattern[0]) * width + pattern[1]
-    wanted = indices(matrix.row[nonzero]) * width + matrix.col[nonzero]
+    wanted = indices(rows[nonzero]) * width + columns[nonzero]
     order = np.argsort(keys, kind="stable")
     found = np.searchsorted(keys[order], wanted)
     if (found == len(keys)).any() or (keys[order[found]] != wanted).any():
@@ -154,7 +166,7 @@ class ProductPattern:
     def entries(self, product: Any) -> Array:
         """Return the product's values in the order of `pattern`. A search is needed only if its layout has changed."""
         starts, columns, sources, targets = self._layout
-        if not (np.array_equal(product.indptr, starts) and np.array_equal(product.indices, columns)):
+        if not (_same(product.indptr, starts) and _same(product.indices, columns)):
             rows = entry_rows(product)
             sources = np.flatnonzero(product.indices <= rows) if self._symmetric else np.arange(len(rows))
             targets = np.searchsorted(self._keys, (rows * self._width + product.indices)[sources])

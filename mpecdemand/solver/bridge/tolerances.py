@@ -1,8 +1,8 @@
 """The thresholds at which a point counts as optimal, and the units in which a row's violation is measured.
 
 These decide `converged`. IPOPT's own tests are absolute, in the scaling of the start. Ours are relative, at the answer,
-so the two cannot agree exactly. Each of ours is `MARGIN` times the loosest value at which IPOPT reports a solution
-under `options.DEFAULTS`, so that a well-scaled answer which satisfies IPOPT also satisfies us.
+so the two cannot agree exactly. Each of ours is `MARGIN` times a tolerance that IPOPT is given in
+`options.DEFAULTS`, so that a well-scaled answer which satisfies IPOPT also satisfies us.
 """
 
 import numpy as np
