@@ -23,13 +23,14 @@ if TYPE_CHECKING:
     from mpecdemand.estimators.bounds.estimator import bounds_model as bounds_model
     from mpecdemand.estimators.calibration.calibrate import calibrate as calibrate
     from mpecdemand.estimators.calibration.calibrate import calibration_model as calibration_model
+    from mpecdemand.estimators.estimator import solve as solve
     from mpecdemand.estimators.frac.estimator import frac as frac
     from mpecdemand.estimators.gmm.logit import logit as logit
     from mpecdemand.estimators.gmm.mpec import mpec as mpec
     from mpecdemand.estimators.gmm.mpec import mpec_model as mpec_model
     from mpecdemand.estimators.lsmd.estimator import lsmd as lsmd
     from mpecdemand.estimators.lsmd.estimator import lsmd_model as lsmd_model
-    from mpecdemand.estimators.modeling.quantities.quantities import Quantities as Quantities
+    from mpecdemand.estimators.quantities.quantities import Quantities as Quantities
     from mpecdemand.estimators.refits.absorbed import absorbed_tastes as absorbed_tastes
     from mpecdemand.estimators.refits.distance import distance_test as distance_test
     from mpecdemand.estimators.refits.optimal_surveys import with_optimal_surveys as with_optimal_surveys
@@ -41,13 +42,13 @@ if TYPE_CHECKING:
     from mpecdemand.estimators.refits.refits import factor_table as factor_table
     from mpecdemand.estimators.refits.robust import robust_interval as robust_interval
     from mpecdemand.estimators.refits.specification import specification_search as specification_search
-    from mpecdemand.estimators.solving.solve import solve as solve
     from mpecdemand.inference.strength import first_stage as first_stage
     from mpecdemand.output.reports.comparison import compare as compare
     from mpecdemand.output.reports.estimate_page import report as report
     from mpecdemand.output.reports.plots import plot as plot
     from mpecdemand.output.results.results import Results as Results
     from mpecdemand.output.results.results import load as load
+    from mpecdemand.solver.describe import describe as describe
 
 # Names load on first use, so that the command line starts at once.
 _HOMES = {
@@ -59,6 +60,7 @@ _HOMES = {
     "decisions.assortment": ["assortment_model"],
     "decisions.plan": ["Plan", "decide"],
     "decisions.pricing": ["pricing_model"],
+    "solver.describe": ["describe"],
     "estimators.frac.estimator": ["frac"],
     "estimators.gmm.logit": ["logit"],
     "estimators.gmm.mpec": ["mpec", "mpec_model"],
@@ -72,8 +74,8 @@ _HOMES = {
     "estimators.refits.robust": ["robust_interval"],
     "estimators.bounds.confidence": ["confidence_set"],
     "estimators.refits.specification": ["specification_search"],
-    "estimators.modeling.quantities.quantities": ["Quantities"],
-    "estimators.solving.solve": ["solve"],
+    "estimators.quantities.quantities": ["Quantities"],
+    "estimators.estimator": ["solve"],
     "common.parallel.studies": ["study"],
     "output.reports.comparison": ["compare"],
     "output.reports.estimate_page": ["report"],

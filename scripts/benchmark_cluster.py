@@ -19,7 +19,7 @@ from common import peak_memory, print_table
 from distributed import Client, LocalCluster
 
 import mpecdemand as md
-from mpecdemand.estimators.solving.optimiser import Optimiser
+from mpecdemand.solver.optimiser import Optimiser
 
 PIECE = 50_000
 TRUTH = {"beta[const]": -2.0, "beta[x1]": 1.0, "beta[x2]": 0.5, "beta[prices]": -1.5}
@@ -43,10 +43,10 @@ def simulated_piece(seed: int) -> pd.DataFrame:
 def measure(path: str, workers: int) -> dict[str, Any]:
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
-        start, watch, seen = time.perf_counter(), Optimiser._watch, []
+        start, watch, seen = time.perf_counter(), Optimiser._show, []
         model = md.mpec_model(md.Problem(path, **MODEL), steps=1, starts=1, client=client, split_markets=True)
-        shards = model.estimator.inversion.split.shards
-        with patch.object(Optimiser, "_watch", lambda *given: seen.append(shards.bytes_moved) or watch(*given)):
+        shards = model.estimator.shocks.split.shards
+        with patch.object(Optimiser, "_show", lambda *given: seen.append(shards.bytes_moved) or watch(*given)):
             fit = md.solve(model)
         return {
             "rows": f"{fit.nobs:,}",

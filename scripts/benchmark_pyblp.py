@@ -22,9 +22,9 @@ from common import CEREAL, median_time, print_table
 from threadpoolctl import threadpool_limits
 
 import mpecdemand as md
-from mpecdemand.estimators.solving import optimiser
-from mpecdemand.kernel import implicit, markets
-from mpecdemand.solver.bridge import ipopt
+from mpecdemand.kernel import equations, markets, mean_utilities
+from mpecdemand.solver import optimiser
+from mpecdemand.solver.bridge import callbacks, ipopt
 
 pyblp.options.verbose = False
 warnings.simplefilter("ignore")
@@ -96,10 +96,11 @@ def breakdown(run: Runner) -> dict[str, str]:
     with (
         timed(md.Problem, "__init__", "tables", seconds, stack),
         timed(md.Problem.instruments, "func", "tables", seconds, stack),
-        timed(implicit, "map_blocks", "kernel", seconds, stack),
+        timed(mean_utilities, "map_blocks", "kernel", seconds, stack),
+        timed(equations, "map_blocks", "kernel", seconds, stack),
         timed(markets, "map_blocks", "kernel", seconds, stack),
         timed(ipopt, "Nlp", "Pyomo and bridge", seconds, stack),
-        timed(ipopt._Callbacks, "_guarded", "Pyomo and bridge", seconds, stack),
+        timed(callbacks.Callbacks, "_guarded", "Pyomo and bridge", seconds, stack),
         timed(optimiser, "solve_model", "IPOPT", seconds, stack),
     ):
         total = median_time(run, 1)[0]

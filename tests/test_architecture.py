@@ -67,7 +67,7 @@ def test_each_layer_knows_only_its_own_libraries():
             users.setdefault(".".join(name.split(".")[: 2 if name.startswith("mpecdemand") else 1]), set()).add(
                 module.split(".")[1]
             )
-    assert not users["pandas"] & {"kernel", "solver"}
+    assert not [m for m, names in imports().items() if "pandas" in names and (".kernel." in m or ".bridge." in m)]
     assert users["pyomo"] <= {"solver", "estimators", "decisions"}
     assert users["cyipopt"] == {"solver"} and "solver" not in users["mpecdemand.kernel"] and "pyblp" not in users
 

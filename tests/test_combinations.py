@@ -183,8 +183,8 @@ def expected_refusals(estimator, tastes):
 
 def dormant_options(estimator, tastes):
     """The options that act only on what these data do not bring about, and so may have neither an effect nor a note."""
-    if estimator == "bounds":  # Its start needs no iteration from IPOPT.
-        return {"seed", "hessian", "ipopt"} | ({"signed_sigma"} if tastes == "normal" else set())
+    if estimator == "bounds":  # Its start needs no iteration from IPOPT, and without tastes it is convex.
+        return {"seed", "hessian", "ipopt", "signed_sigma" if tastes == "normal" else "start"}
     return {"negative_variances"} if (estimator, tastes) == ("frac", "normal") else set()
 
 

@@ -17,7 +17,7 @@ import mpecdemand
 from mpecdemand.common.errors import InputError, require_choice, suggestion
 from mpecdemand.common.options import names_a_file
 from mpecdemand.data.problem.problem import Problem
-from mpecdemand.data.tables.delimited import decode
+from mpecdemand.data.tables.encodings import decode
 from mpecdemand.output.results.methods import METHODS
 from mpecdemand.output.results.results import Results
 

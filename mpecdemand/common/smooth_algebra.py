@@ -29,6 +29,11 @@ class Inputs(Smooth):
         jacobian[np.arange(self.size), self.indices] = 1
         return jacobian
 
+    def jacobian_of_sums(self, at: Evaluation, matrix: Any) -> Array:
+        jacobian = np.zeros((matrix.shape[0], len(at.x)))
+        jacobian[:, self.indices] = matrix
+        return jacobian
+
 
 class WeightedSums(Smooth):
     """matrix @ argument + constant, for a dense or a sparse matrix. Moments are such sums of residuals."""
@@ -98,12 +103,14 @@ class Product(Smooth):
 class Substituted(Smooth):
     """A function in which some of its parts are replaced by others of the same size.
 
-    A search uses this to evaluate the model's own criterion with a quicker inversion of the shares.
+    The full formulation uses this to read the mean utilities from variables, in place of inverting the shares.
+    `inputs` lists the elements of x that the result depends on.
     """
 
-    def __init__(self, smooth: Smooth, substitutes: Mapping[Smooth, Smooth]) -> None:
-        super().__init__(smooth.size, [smooth], linear=True, names=smooth.names)
+    def __init__(self, smooth: Smooth, substitutes: Mapping[Smooth, Smooth], inputs: Sequence[int]) -> None:
+        super().__init__(smooth.size, inputs=inputs, names=smooth.names)
+        self.smooth = smooth
         self.substitutes = dict(substitutes)
 
     def evaluate(self, point: EvaluationPoint) -> Any:
-        return point.substituting(self.substitutes).of(self.arguments[0])
+        return point.substituting(self.substitutes).of(self.smooth)

@@ -21,9 +21,9 @@ from mpecdemand.decisions.terms import term_in_prices
 from mpecdemand.demand import welfare
 from mpecdemand.demand.responses import View
 from mpecdemand.demand.system import Demand
-from mpecdemand.estimators.modeling.expressions import exponentials, objects
 from mpecdemand.kernel.choices import Choices
 from mpecdemand.kernel.generic import Fork, Level, SymbolicLogit, choose
+from mpecdemand.solver.components.expressions import exponentials, objects
 
 # The memory allowed for the Pyomo objects of one product and one consumer. It is a rough figure, which serves only to
 # refuse a model that is far too large before building it.

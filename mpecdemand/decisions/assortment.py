@@ -11,9 +11,9 @@ from mpecdemand.decisions.decision import DecideOptions, Decision, Solved
 from mpecdemand.decisions.highs import solve_assortment
 from mpecdemand.decisions.linear_shares import LogitShares, SubsetShares, shares_offering
 from mpecdemand.decisions.setting import Setting, described
-from mpecdemand.estimators.modeling.expressions import objects
-from mpecdemand.estimators.modeling.variables import values_of
 from mpecdemand.output.results.results import Results
+from mpecdemand.solver.components.expressions import objects
+from mpecdemand.solver.components.variables import values_of
 
 
 class Assortment(Decision):

@@ -14,8 +14,7 @@ from pyomo.core.expr import SumExpression
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
 from mpecdemand.decisions.setting import Setting
-from mpecdemand.estimators.modeling.declared import Declared
-from mpecdemand.estimators.modeling.restrictions import name_in
+from mpecdemand.solver.components.declared import Declared, name_in
 
 MOST_SINGLY = 24  # Past this many, restrictions are tried by whole components.
 TOLERANCE = 1e-6
@@ -88,7 +87,7 @@ class Decision(ABC):
 
     def users_bounds(self, root: Any) -> list[Any]:
         """The variables, ours or the user's, that the user has bounded or fixed."""
-        ours = [v for own, bounds in self.declared.variables for v in own.values() if v.bounds != bounds]
+        ours = [v for own, bounds, _ in self.declared.variables for v in own.values() if v.bounds != bounds]
         theirs = [v for v in self.declared.users_variables(root) if v.has_lb() or v.has_ub()]
         return list({id(v): v for v in (*ours, *(v for v in self.choices if v.fixed), *theirs)}.values())
 
@@ -108,7 +107,7 @@ class Decision(ABC):
 
     def conflict(self, root: Any, is_feasible: Callable[[], bool]) -> str:
         """Lift each restriction in turn, and leave it out if the model is infeasible without it."""
-        ours = {id(variable): bounds for variable, bounds in self.declared.variables}
+        ours = {id(variable): bounds for variable, bounds, _ in self.declared.variables}
         parts, groups = [*self.users_rows(root), *self.users_bounds(root)], dict[str, list[Any]]()
         for part in parts:
             name = name_in(part if len(parts) <= MOST_SINGLY else part.parent_component(), root)

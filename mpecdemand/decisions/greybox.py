@@ -6,10 +6,10 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.common.errors import InputError, NumericalError
+from mpecdemand.decisions.dense_box import DenseBox
 from mpecdemand.decisions.setting import MarketDraw
 from mpecdemand.demand import welfare
 from mpecdemand.demand.fast_view import FastView
-from mpecdemand.estimators.modeling.greybox import DenseBox
 
 
 class DemandAtPrices:

@@ -11,9 +11,9 @@ from pyomo.repn import generate_standard_repn
 from mpecdemand.common.errors import InputError, listing
 from mpecdemand.decisions.decision import DecideOptions, Solved
 from mpecdemand.decisions.linear_shares import Knapsack, LogitShares
-from mpecdemand.estimators.modeling.restrictions import name_in
-from mpecdemand.estimators.modeling.variables import set_values, values_of
 from mpecdemand.solver.bridge.nlp import active_objective
+from mpecdemand.solver.components.declared import name_in
+from mpecdemand.solver.components.variables import set_values, values_of
 
 OPTIONS = {"mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-8, "small_matrix_value": 1e-12}
 SLACK = 1e-7  # Of the objective: what HiGHS's own tolerances may cost.

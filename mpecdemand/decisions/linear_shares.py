@@ -16,9 +16,9 @@ from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.limits import require_memory
 from mpecdemand.decisions.setting import MarketDraw
-from mpecdemand.estimators.modeling.expressions import linear_sum, objects
-from mpecdemand.estimators.modeling.variables import set_values, values_of
 from mpecdemand.kernel.choices import NEVER_CHOSEN
+from mpecdemand.solver.components.expressions import linear_sum, objects
+from mpecdemand.solver.components.variables import set_values, values_of
 
 # With nests every subset of the firm's products is listed. Twelve products have 4,096, and each more doubles that.
 MOST_NESTED_PRODUCTS = 12

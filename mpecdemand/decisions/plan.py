@@ -12,11 +12,11 @@ from mpecdemand.common.errors import InputError, require_count_or, warn
 from mpecdemand.common.threads import block_threads
 from mpecdemand.decisions.assortment import Assortment
 from mpecdemand.decisions.decision import DecideOptions, Decision, Solved, decision_of
-from mpecdemand.estimators.modeling.variables import values_of
 from mpecdemand.output.results.formats import Grid, number
 from mpecdemand.output.results.results import ShadowPrices
 from mpecdemand.output.results.summary import Summary
 from mpecdemand.solver.bridge.nlp import active_objective
+from mpecdemand.solver.components.variables import values_of
 
 MOST_SHOWN = 60
 

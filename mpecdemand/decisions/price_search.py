@@ -10,13 +10,13 @@ from pyomo.core import value
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError
 from mpecdemand.decisions.decision import DecideOptions, Solved
-from mpecdemand.estimators.modeling.restrictions import name_in
-from mpecdemand.estimators.modeling.variables import limits_of, set_values, values_of
 from mpecdemand.solver.bridge.external import run_other_solver
 from mpecdemand.solver.bridge.ipopt import solve_model
 from mpecdemand.solver.bridge.nlp import active_objective
 from mpecdemand.solver.bridge.optimality import Point
 from mpecdemand.solver.bridge.suffixes import write_suffixes
+from mpecdemand.solver.components.declared import name_in
+from mpecdemand.solver.components.variables import limits_of, set_values, values_of
 
 OPTIONS = {"tol": 1e-11, "mu_init": 1e-4, "max_iter": 200}
 MULTIPLES = (1.5, 2.5, 4.0, 8.0, 16.0, 40.0)  # Of the observed margins.

@@ -19,9 +19,9 @@ from mpecdemand.decisions.greybox import DemandAtPrices, ShareBox
 from mpecdemand.decisions.price_search import PriceSearch
 from mpecdemand.decisions.setting import MarketDraw, Setting, described
 from mpecdemand.demand import welfare
-from mpecdemand.estimators.modeling.expressions import objects
-from mpecdemand.estimators.modeling.variables import set_values, values_of
 from mpecdemand.output.results.results import Results
+from mpecdemand.solver.components.expressions import objects
+from mpecdemand.solver.components.variables import set_values, values_of
 from mpecdemand.supply.equilibria import Sellers
 
 LEAST_PRICE = 1e-6  # Of the mean price, where utility needs a positive one.

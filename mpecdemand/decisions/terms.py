@@ -14,7 +14,7 @@ from mpecdemand.data.formulas import arithmetic
 from mpecdemand.data.formulas.terms import Column
 from mpecdemand.data.tables.cells import name_key
 from mpecdemand.data.tables.table import Table
-from mpecdemand.estimators.modeling.expressions import objects
+from mpecdemand.solver.components.expressions import objects
 
 # The functions of a formula that may be applied to the price, as Pyomo has them.
 FUNCTIONS = {

@@ -70,14 +70,6 @@ class Effect:
         """Whether each term's first derivative is the same in every row."""
         return all((terms[1] == terms[1][:1]).all() for terms in (self.linear, self.random))
 
-    @property
-    def linear_places(self) -> list[int]:  # TRANSITIONAL
-        return self.linear_indices
-
-    @property
-    def random_places(self) -> list[int]:  # TRANSITIONAL
-        return self.random_indices
-
 
 def marginal_utility(
     block: Block,

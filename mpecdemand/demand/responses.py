@@ -66,19 +66,11 @@ class View:
     prices: Any
     marginal: Any  # Utility's derivative in the price, which broadcasts to (markets, products, consumers).
     probabilities: Any
-    within: Any = None  # TRANSITIONAL
-    scale: Any = None  # TRANSITIONAL
     deflated: bool = False  # Whether shares are of expenditure, so that a quantity is the share over the price.
     weights: Any = None  # The consumers' weights, as (markets, 1, consumers).
     nests: Sequence[Level] = ()  # From the innermost out.
     characteristic: Any = None  # The values of a column that takes the price's place, here and in `marginal`.
     abbreviate: Abbreviate | None = None  # For Pyomo expressions: see `weighted_sums`.
-
-    def __post_init__(self) -> None:  # TRANSITIONAL
-        if self.weights is None:
-            object.__setattr__(self, "weights", self.block.weights)
-        if self.within is not None and self.block.nests is not None:
-            object.__setattr__(self, "nests", (Level(self.block.nests.codes[0], self.scale, self.within),))
 
     @cached_property
     def identity(self) -> Array:
@@ -192,10 +184,6 @@ class View:
     def _nests_with_strengths(self) -> list[tuple[Level, Any]]:
         inverse_scales = [*(1.0 / nest.scale for nest in self.nests), 1.0]
         return [(nest, inverse_scales[n] - inverse_scales[n + 1]) for n, nest in enumerate(self.nests)]
-
-    def markup_system(self, ownership: Array) -> Any:  # TRANSITIONAL
-        scaled = self.jacobian.mT * (ownership * self.prices.mT / self.quantities)
-        return scaled + self.identity * self.block.absent[..., None]
 
 
 def traced_view(

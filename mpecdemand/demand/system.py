@@ -61,10 +61,6 @@ class Demand:
             kappa=values[problem.indices_of("kappa")],
         )
 
-    @property
-    def conduct(self) -> float:  # TRANSITIONAL
-        return float(self.kappa[0] if len(self.kappa) else self.problem.spec.conduct)
-
     def with_products(self, table: Table, xi: Array, pairs: Pairs | None = None) -> "Demand":
         """Return the same consumers' demand for other products.
 

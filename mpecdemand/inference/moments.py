@@ -20,8 +20,6 @@ EXACT_FIT = 1e-7
 # The least size that `Moments.sizes` gives, so that dividing by the product of two, 1e-300, does not overflow.
 SMALLEST_SIZE = 1e-150
 
-Part = MomentPart  # TRANSITIONAL
-
 
 @dataclass(frozen=True)
 class Moments:

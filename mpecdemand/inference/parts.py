@@ -62,8 +62,6 @@ class RowMoments:
             sums[:, m] = summing @ instrument
         return sums
 
-    slopes = property(lambda self: self.jacobian)  # TRANSITIONAL
-
 
 @dataclass(frozen=True)
 class SurveyPart:
@@ -87,8 +85,6 @@ class SurveyPart:
     def size(self) -> int:
         """The number of moments."""
         return len(self.values)
-
-    slopes = property(lambda self: self.jacobian)  # TRANSITIONAL
 
 
 MomentPart = RowMoments | SurveyPart

@@ -18,7 +18,7 @@ A good order of reading is:
 1. `blocks` and `tastes`, which hold the data and turn theta into coefficients.
 2. `choices` and `nested`, which give probabilities, shares and their derivatives; and `markets`, which runs them on
    all the blocks.
-3. `inversion`, which finds the delta that gives the observed shares; and `implicit`, which differentiates that delta
+3. `inversion`, which finds the delta that gives the observed shares; and `mean_utilities`, which differentiates it
    in theta.
 4. `tape` and `traced`, which differentiate any other function of the probabilities.
 """

@@ -35,7 +35,7 @@ class Pairs:
     """
 
     terms: Array  # (terms, pairs)
-    barriers: Array | None  # (pairs,): the logarithm of availability, which is added to utility
+    log_availability: Array | None  # (pairs,): the logarithm of availability, which is added to utility
     first: Indices  # (agents,)
     positions: Indices | None = None  # Each product's index in that order, if a counterfactual changed the products.
 
@@ -83,7 +83,7 @@ class Block:
     nests: Nests | None  # (levels, markets, products), with -1 in the padding
     agents: Indices | None = None  # (markets, consumers): rows of the agents table
     pairs: Array | None = None  # (markets, terms, products, consumers): the terms by consumer and product
-    barriers: Array | None = None  # (markets, products, consumers): the logarithm of availability
+    log_availability: Array | None = None  # (markets, products, consumers): the logarithm of availability
 
     @property
     def cells(self) -> int:
@@ -126,7 +126,7 @@ class Block:
             nests=None if self.nests is None else Nests(self.nests.codes[:, chosen], self.nests.rho_index[:, chosen]),
             agents=None if self.agents is None else self.agents[chosen],
             pairs=None if self.pairs is None else self.pairs[chosen],
-            barriers=None if self.barriers is None else self.barriers[chosen],
+            log_availability=None if self.log_availability is None else self.log_availability[chosen],
         )
 
     def trimmed(self, n_products: int, n_consumers: int) -> "Block":
@@ -143,7 +143,7 @@ class Block:
             nests=None if self.nests is None else Nests(self.nests.codes[..., j], self.nests.rho_index[..., j]),
             agents=None if self.agents is None else self.agents[:, i],
             pairs=None if self.pairs is None else self.pairs[..., j, i],
-            barriers=None if self.barriers is None else self.barriers[..., j, i],
+            log_availability=None if self.log_availability is None else self.log_availability[..., j, i],
         )
 
 
@@ -201,8 +201,8 @@ def _with_pairs(block: Block, pairs: Pairs, starts: Indices) -> Block:
     """Return the block with its terms by consumer and product, and its availability, filled in."""
     positions = block.rows - starts[block.markets, None] if pairs.positions is None else pairs.positions[block.rows]
     entries = pairs.first[block.agents][:, None] + positions[..., None]  # (markets, products, consumers)
-    barriers = None if pairs.barriers is None else pairs.barriers[entries]
-    return replace(block, pairs=np.moveaxis(pairs.terms[:, entries], 0, 1), barriers=barriers)
+    log_availability = None if pairs.log_availability is None else pairs.log_availability[entries]
+    return replace(block, pairs=np.moveaxis(pairs.terms[:, entries], 0, 1), log_availability=log_availability)
 
 
 def _padded_ranges(starts: Indices, counts: Indices) -> tuple[Indices, Mask]:

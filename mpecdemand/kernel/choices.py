@@ -90,13 +90,13 @@ class Choices(ABC):
         """
 
     @cached_property
-    def slopes(self) -> Array:
+    def coefficient_derivatives(self) -> Array:
         """The derivative, in each taste parameter, of the one coefficient that it enters.
 
         The shape is (markets or 1, taste parameters, consumers). If parameter p enters the coefficient of
         characteristic k, the derivative of u[j, i] in it is x[j, k] * slopes[p, i].
         """
-        return self.tastes.slopes(self.coefficients, self.block.variables)
+        return self.tastes.coefficient_derivatives(self.coefficients, self.block.variables)
 
     @property
     def divisor(self) -> Array:
@@ -207,8 +207,8 @@ class Choices(ABC):
         utilities = x @ np.concatenate([self.coefficients, np.ones_like(self.block.weights)], axis=1)
         for p, term in self.tastes.pair_terms(self.block.x, self.block.pairs):
             utilities += self.spread * self.theta[p] * term
-        if self.block.barriers is not None:
-            utilities += self.block.barriers
+        if self.block.log_availability is not None:
+            utilities += self.block.log_availability
         return utilities
 
 
@@ -301,7 +301,7 @@ class LogitChoices(Choices):
         `sums` is (markets, characteristics, consumers), and the result is (markets, parameters, consumers).
         """
         along = sums[:, self.tastes.characteristic]
-        along *= self.slopes
+        along *= self.coefficient_derivatives
         return along
 
     def theta_jacobian(self) -> Array:
@@ -312,7 +312,7 @@ class LogitChoices(Choices):
         """
         means = self._along_theta(self.block.x.mT @ self.probabilities)
         means *= self.block.weights
-        direct = self._parameter_x * (self.probabilities @ (self.slopes * self.block.weights).mT)
+        direct = self._parameter_x * (self.probabilities @ (self.coefficient_derivatives * self.block.weights).mT)
         return direct - self.probabilities @ means.mT
 
     def share_gradient(self, multipliers: Array) -> Array:
@@ -341,10 +341,10 @@ class LogitChoices(Choices):
         - the totals U'c, in the same shape.
         """
         x = self.block.x
-        slopes = self.slopes
+        slopes = self.coefficient_derivatives
         characteristic = self.tastes.characteristic
         in_coefficients = x.mT @ gradient
-        hessian = self.tastes.curvature(in_coefficients, slopes, self.block.variables)
+        hessian = self.tastes.coefficient_hessian(in_coefficients, slopes, self.block.variables)
 
         # Entry (p, q) of U' diag(c) U is slopes[p] * slopes[q] * sum_j c[j] * x[j, k(p)] * x[j, k(q)]. Many parameters
         # can share a characteristic, so the sum over products is taken once for each pair of characteristics.
@@ -368,22 +368,26 @@ class LogitChoices(Choices):
         """
         gradient = self.share_gradient(multipliers)
         hessian, means, totals = self._theta_terms(gradient)
-        cross = self._parameter_x * (gradient @ self.slopes.mT) - gradient @ means.mT - self.probabilities @ totals.mT
+        cross = (
+            self._parameter_x * (gradient @ self.coefficient_derivatives.mT)
+            - gradient @ means.mT
+            - self.probabilities @ totals.mT
+        )
         outer = (totals @ means.mT).sum(axis=0)
         return cross, hessian - outer - outer.T
 
     def hessian_along(self, multipliers: Array, directions: Array) -> Array:
         """Return the Hessian of m's in theta when delta moves by `directions`, as (parameters, parameters)."""
-        return self.curvature_along(self.share_gradient(multipliers), directions)
+        return self.hessian_from_gradient(self.share_gradient(multipliers), directions)
 
-    def mean_moves(self, directions: Array) -> Array:
+    def mean_utility_derivatives(self, directions: Array) -> Array:
         """Return each consumer's mean, under P, of the derivative of utility in theta when delta moves by `directions`.
 
-        In the notation of `curvature_along` it is (U + D)'P, as (markets, parameters, consumers).
+        In the notation of `hessian_from_gradient` it is (U + D)'P, as (markets, parameters, consumers).
         """
         return self._along_theta(self.block.x.mT @ self.probabilities) + directions.mT @ self.probabilities
 
-    def curvature_along(self, gradient: Array, directions: Array) -> Array:
+    def hessian_from_gradient(self, gradient: Array, directions: Array) -> Array:
         """Return `hessian_along` for any weighted sum of probabilities, given its `gradient` c in the utilities.
 
         The weights may differ by consumer, as a survey's do. With D for `directions` and U as in `_theta_terms`, the
@@ -394,7 +398,7 @@ class LogitChoices(Choices):
         means += directions.mT @ self.probabilities
         totals += directions.mT @ gradient
         # Beside U' diag(c) U, the terms are a matrix plus its transpose. Each of the two takes half of D' diag(c) D.
-        in_theta = self._parameter_x * (gradient @ self.slopes.mT)
+        in_theta = self._parameter_x * (gradient @ self.coefficient_derivatives.mT)
         in_delta = 0.5 * directions * gradient.sum(axis=2, keepdims=True)
         half = (directions.mT @ (in_theta + in_delta) - totals @ means.mT).sum(axis=0)
         return hessian + half + half.T

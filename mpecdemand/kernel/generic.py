@@ -61,8 +61,8 @@ def utilities_of(block: Block, tastes: Tastes, delta: Any, coefficients: Any, ta
     utilities = block.x @ coefficients + delta
     for p, term in tastes.pair_terms(block.x, block.pairs):
         utilities = utilities + taste(p) * term
-    if block.barriers is not None:
-        utilities = utilities + block.barriers
+    if block.log_availability is not None:
+        utilities = utilities + block.log_availability
     return utilities
 
 

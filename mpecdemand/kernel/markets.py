@@ -54,7 +54,7 @@ class Markets:
         budget = fraction * CACHED_CELLS / (1 if self.blocks[0].nests is None else NESTED_ARRAYS)
         choice_sizes = np.array([block.cells for block in self.blocks])
         factor_sizes = np.array([block.rows.size * block.rows.shape[1] for block in self.blocks])
-        self.cache = fraction
+        self.cache_fraction = fraction
         self.n_cached = int(np.searchsorted(np.cumsum(choice_sizes + factor_sizes), budget))
         # A factorisation is far smaller than the choices, unless products outnumber consumers, so more of them fit.
         self.n_factorised = max(self.n_cached, int(np.searchsorted(np.cumsum(factor_sizes), budget)))

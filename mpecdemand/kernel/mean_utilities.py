@@ -16,7 +16,6 @@ from mpecdemand.common.smooth import Evaluation, EvaluationPoint, HessianSweep, 
 from mpecdemand.common.threads import map_blocks
 from mpecdemand.kernel.choices import Choices, LogitChoices
 from mpecdemand.kernel.factorisation import Solve
-from mpecdemand.kernel.implicit import InversionError
 from mpecdemand.kernel.inversion import METHODS, Target, newton
 from mpecdemand.kernel.markets import Markets, block_choices
 
@@ -28,6 +27,17 @@ LONGEST_CORRECTION = 30.0
 # A trial point that would move a mean utility by this much is refused at once. Inverting there takes many iterations,
 # and the line search rejects the point anyway.
 WILD_MOVE = 200.0
+
+
+class InversionError(NumericalError):
+    """No mean utilities were found that give the observed shares in the markets with these indices."""
+
+    def __init__(self, markets: Indices) -> None:
+        super().__init__(markets)
+        self.markets = markets
+
+    def __str__(self) -> str:
+        return f"The shares of {len(self.markets)} market(s) could not be inverted at these taste parameters."
 
 
 @dataclass
@@ -257,7 +267,7 @@ class InvertedShares(Evaluation):
         choices, multipliers = self._multipliers(b, weights + gradient.sum(axis=2))
         assert isinstance(choices, LogitChoices)
         gradient += choices.share_gradient(multipliers)
-        return choices.curvature_along(gradient, self.directions(b))
+        return choices.hessian_from_gradient(gradient, self.directions(b))
 
     def _multipliers(self, b: int, weights: Array) -> tuple[Choices, Array]:
         """Return block b's choices, and the multipliers on its shares that cancel these weights on its delta."""

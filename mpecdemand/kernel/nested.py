@@ -96,7 +96,9 @@ class NestedChoices(Choices):
         for p in range(self.tastes.n_theta):
             rho: Array | float = 0.0
             if p < self.tastes.n_tastes:
-                utility = self.block.x[..., self.tastes.characteristic[p], None] * self.slopes[:, p, None]
+                utility = (
+                    self.block.x[..., self.tastes.characteristic[p], None] * self.coefficient_derivatives[:, p, None]
+                )
             else:
                 rho = self._uses_rho(p)
                 utility = rho * self._log_within
@@ -135,7 +137,9 @@ class NestedChoices(Choices):
         cross = np.empty((*self.shares.shape, tastes.n_theta))
         hessian = np.zeros((tastes.n_theta, tastes.n_theta))
         # Among the taste parameters, only those of a lognormal coefficient have a d(du).
-        hessian[:n_tastes, :n_tastes] = tastes.curvature(x.mT @ gradient, self.slopes, self.block.variables)
+        hessian[:n_tastes, :n_tastes] = tastes.coefficient_hessian(
+            x.mT @ gradient, self.coefficient_derivatives, self.block.variables
+        )
         for q, tangent in enumerate(self._tangents(directions)):
             # `change` is dc. Since c = w * P * ((m - rho * the nest's mean of m) / (1 - rho) - the market's mean of m),
             # its four terms come from P, the nest's mean, rho itself, and the market's mean.
@@ -144,7 +148,9 @@ class NestedChoices(Choices):
             change -= self.probabilities * (gradient * tangent.utility).sum(axis=1, keepdims=True)
 
             cross[..., q] = change.sum(axis=2)
-            hessian[:n_tastes, q] += ((x.mT @ change)[:, tastes.characteristic] * self.slopes).sum(axis=(0, 2))
+            hessian[:n_tastes, q] += ((x.mT @ change)[:, tastes.characteristic] * self.coefficient_derivatives).sum(
+                axis=(0, 2)
+            )
             # For a rho, du is the log probability within the nest, which itself moves with theta[q].
             in_rho = (tangent.log_within * gradient + self._log_within * change).sum(axis=2, keepdims=True)
             hessian[n_tastes:, q] = [(self._uses_rho(p) * in_rho).sum() for p in range(n_tastes, tastes.n_theta)]

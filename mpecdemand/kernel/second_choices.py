@@ -79,7 +79,9 @@ def _nested_terms(chosen: Chosen, probabilities: Any, removed: Array) -> list[tu
 
     # Where nothing that the consumer can buy is left, r is zero and its power has no derivative. There r is replaced by
     # one, and the odds are set to zero afterward.
-    available = block.present[..., None] & (True if block.barriers is None else block.barriers > NEVER_CHOSEN)
+    available = block.present[..., None] & (
+        True if block.log_availability is None else block.log_availability > NEVER_CHOSEN
+    )
     emptied = 1.0 * (left_in_nest @ with_outside(1.0 * available, 1.0) == 0)
     remaining = left_in_nest @ with_outside(chosen.within, 1.0) + emptied
     odds = remaining ** with_outside(chosen.scale, 1.0) * (1 - emptied)

@@ -14,7 +14,6 @@ from scipy import sparse
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.kernel.choices import LogitChoices
-from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.tape import Tape, Traced
 
 WORTH_A_PRODUCT = 10_000  # Multiplications in a group, past which a dense product for each beats one sparse one.
@@ -64,7 +63,7 @@ class LogitSums:
 
     @cached_property
     def _means(self) -> Array:
-        return self.choices.mean_moves(self.directions)
+        return self.choices.mean_utility_derivatives(self.directions)
 
     def over(self, groups: Groups, factors: Array, scale: Traced | None = None) -> Traced:
         """Each group's sum of factors * scale * probabilities. `scale` is (markets, products, 1)."""
@@ -78,7 +77,7 @@ class LogitSums:
         tangent, by_characteristic, value = sums[:count], sums[count:-1], sums[-1]
         for p, k in enumerate(choices.tastes.characteristic):
             row = tangent[self.places][p]
-            row += by_characteristic[k] * choices.slopes[:, p, None]
+            row += by_characteristic[k] * choices.coefficient_derivatives[:, p, None]
             row -= value * self._means[:, p, None]
 
         def backward(adjoint: Array) -> None:
@@ -95,18 +94,12 @@ class LogitSums:
     def by_product(self, weighted: Array) -> Array:
         """The slopes of the sum over consumers of Y * probabilities, given that product, with Y constant."""
         choices, slopes = self.choices, np.zeros((*weighted.shape[:2], len(self.tape.hessian)))
-        in_tastes = choices.block.x[..., choices.tastes.characteristic] * (weighted @ choices.slopes.mT)
+        in_tastes = choices.block.x[..., choices.tastes.characteristic] * (
+            weighted @ choices.coefficient_derivatives.mT
+        )
         in_delta = self.directions * weighted.sum(axis=2, keepdims=True)
         slopes[..., self.places] = in_delta + in_tastes - weighted @ self._means.mT
         return slopes
-
-    def run_backward(self, output: Traced, weights: Array, utilities: MeanUtilities, b: int) -> Array:
-        """The Hessian of weights'output, where these are the choices of block `b` under `utilities`."""
-        hessian, gradient = self.tape.run_backward(output, weights), np.asarray(self._pulled)
-        if self.directions.shape[2]:
-            gradient -= self.choices.probabilities * gradient.sum(axis=1, keepdims=True)
-            hessian[self.places, self.places] += utilities.block_hessian(b, gradient.sum(axis=2), gradient)
-        return hessian
 
     def backward(self, output: Traced, weights: Array) -> tuple[Array, Array]:
         """Run the tape backward from weights'output.

@@ -97,6 +97,3 @@ class Tastes:
             weighted = derivatives[:, indices] * gradient[:, k, None]
             hessian[np.ix_(indices, indices)] = (weighted @ variables[:, self.variable[indices]].mT).sum(axis=0)
         return hessian
-
-    slopes = coefficient_derivatives  # TRANSITIONAL
-    curvature = coefficient_hessian  # TRANSITIONAL

@@ -16,7 +16,7 @@ from mpecdemand.demand.surveys.names import evaluate, product
 from mpecdemand.demand.surveys.rows import CHOICE, OUTSIDE, SECOND_CHOICE
 from mpecdemand.demand.system import Demand
 from mpecdemand.kernel.blocks import Block, blocks_of
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.kernel.mean_utilities import MeanUtilities
 from mpecdemand.kernel.second_choices import all_probabilities, second_choice_terms
 from mpecdemand.kernel.traced import Trace
 from mpecdemand.output.results.results import Results
@@ -92,7 +92,7 @@ def _true_demand(simulation: Simulation) -> Demand:
     """Return demand at the true parameters, with the mean utilities that give the simulated shares."""
     problem = simulation.problem
     truth = simulation.truth.to_numpy()
-    delta = MeanUtilities(problem.markets, problem.shares)(truth[problem.theta])
+    delta = MeanUtilities(problem.markets, problem.shares).at(truth[problem.theta]).value
     return Demand.fitted(problem, truth, delta)
 
 

@@ -1,1 +1,1 @@
-"""The bridge from a Pyomo model to IPOPT. Nothing here knows economics."""
+"""One `solve` for every program: its restrictions, its search, its verification and its status."""

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.demand.responses import PairWeights, View
+from mpecdemand.demand.responses import View
 from mpecdemand.kernel.generic import solve
 from mpecdemand.supply.ownership import Ownership
 
@@ -82,16 +82,3 @@ class StatesConditions(Protocol):
     def conditions(self, view: View, retained: Array | float = 1.0) -> LinearConditions: ...
 
     def profit_hessian(self, view: View, price_jacobian: Array) -> Array: ...
-
-
-def _old(view: View, ownership: Array, kappa: Any) -> tuple[View, PairWeights]:  # TRANSITIONAL
-    varying = None if kappa is None else view.present * view.present.mT - ownership
-    return replace(view, deflated=False), PairWeights(ownership, varying, kappa)
-
-
-def margin_effects(view: View, ownership: Array, kappa: Any, margins: Any, multiply: Any) -> Any:  # TRANSITIONAL
-    return View.price_effects(*_old(view, ownership, kappa), margins)
-
-
-def transposed_effects(view: View, ownership: Array, kappa: Any, values: Array, multiply: Any) -> Any:  # TRANSITIONAL
-    return View.transposed_price_effects(*_old(view, ownership, kappa), values)

@@ -46,7 +46,7 @@ def test_json_on_standard_output_is_strict_and_alone(run):
     assert "iteration 3" in err and "Ipopt" in err
 
 
-@may_warn("costs are negative", "instruments are weak")
+@may_warn("costs are negative")
 def test_estimate_saves_reports_and_feeds_a_merger(run):
     status, out, _ = run("estimate", "cereal.toml", "--save", "c.fit", "--report", "c.html", "--json", "c.json")
     assert status == 0 and "beta[prices]" in out and Path("c.html").stat().st_size > 50_000
@@ -106,7 +106,7 @@ def test_bad_model_files_are_status_two_with_a_message(run, old, new, message):
 
 
 def test_check_diagnoses_without_solving(run, monkeypatch):
-    monkeypatch.delattr("mpecdemand.estimators.solving.optimiser.Optimiser.run")
+    monkeypatch.delattr("mpecdemand.solver.optimiser.Optimiser.run")
     edit('"1 + prices + sugar + mushy"', '"1 + prices + sugar + I(mushy * 1e6)"')
     edit("mushy = [", '"I(mushy * 1e6)" = [')
     status, out, _ = run("check", "cereal.toml")

@@ -15,10 +15,11 @@ from support import ROOT, assert_exact_derivatives, may_warn, simulated
 
 import mpecdemand as md
 from mpecdemand.cli.main import main
+from mpecdemand.common.smooth import WarmStart
 from mpecdemand.data.problem.parts import even_cuts, part_of
-from mpecdemand.estimators.modeling.split import markets
-from mpecdemand.estimators.solving.optimiser import Optimiser
-from mpecdemand.kernel.implicit import InversionError
+from mpecdemand.estimators.shocks import shards
+from mpecdemand.kernel.mean_utilities import InversionError
+from mpecdemand.solver.optimiser import Optimiser
 
 TEXTS = ["cov(age, x | inside)", "mean(1 / income | inside)", "cov(x, second(x) | inside * second(inside))"]
 
@@ -79,7 +80,7 @@ def test_the_answer_is_the_local_one(case, client):
 def test_any_number_of_parts_gives_the_same_answer(client, monkeypatch, tmp_path):
     problem = industry().problem
     local = md.mpec(problem, starts=1)
-    monkeypatch.setattr(markets, "MOST_ROWS", 120)
+    monkeypatch.setattr(shards, "MOST_ROWS", 120)
     with loopback_cluster(1) as single:
         for where in (client, single.scheduler.address):
             fit = md.mpec(problem, starts=1, client=where, split_markets=True)
@@ -102,11 +103,11 @@ def bytes_by_iteration(problem, client, monkeypatch):
     model, seen, watch = (
         md.mpec_model(problem, steps=1, starts=1, client=client, split_markets=True),
         [],
-        Optimiser._watch,
+        Optimiser._show,
     )
-    shards = model.estimator.inversion.split.shards
+    cluster = model.estimator.shocks.split.shards
     with monkeypatch.context() as patch:
-        patch.setattr(Optimiser, "_watch", lambda *given: seen.append(shards.bytes_moved) or watch(*given))
+        patch.setattr(Optimiser, "_show", lambda *given: seen.append(cluster.bytes_moved) or watch(*given))
         model.cap = pyo.Constraint(expr=model.sigma["x1"] + model.sigma["x2"] <= 1)
         assert md.solve(model).converged
     return np.median(np.diff(seen))
@@ -124,7 +125,7 @@ def test_derivatives_from_the_workers_are_exact(client):
 
 @pytest.mark.parametrize("when", ["between calls", "during a call"])
 def test_a_killed_workers_markets_are_rebuilt(when, client, monkeypatch):
-    problem, calls, run = surveyed(), [], markets.SplitMarkets.run
+    problem, calls, run = surveyed(), [], shards.SplitMarkets.run
     client.wait_for_workers(2)
     victim = min(client.run(os.getpid).values())
 
@@ -136,7 +137,7 @@ def test_a_killed_workers_markets_are_rebuilt(when, client, monkeypatch):
             run(split, eval, f"__import__('os').getpid() == {victim} and __import__('os')._exit(1)", {})
         return run(split, function, *arguments)
 
-    monkeypatch.setattr(markets.SplitMarkets, "run", interrupted)
+    monkeypatch.setattr(shards.SplitMarkets, "run", interrupted)
     fit = md.mpec(problem, starts=1, client=client, split_markets=True)
     assert "rebuilt after a worker was lost" in fit.details["Cluster"]
     assert_same(fit, md.mpec(problem, starts=1))
@@ -157,8 +158,11 @@ def test_errors_name_the_whole_problems_markets_and_rows(client):
     for where in ({}, {"client": client, "split_markets": True}):
         with pytest.raises(md.InputError, match="row") as caught:
             md.mpec(problem, bounds={"beta[prices]": [-0.2, -0.2], "pi[prices,I(1 / income)]": [-0.3, -0.3]}, **where)
+        shocks, far = md.mpec_model(problem, **where).estimator.shocks, np.zeros(len(problem.parameters))
+        far[problem.n_beta] = 3000.0
+        hasty = WarmStart({shocks.inversion: shocks.another_inversion(problem, problem.shares, hasty=True)})
         with pytest.raises(InversionError) as error:
-            md.mpec_model(problem, **where).estimator.inversion.another(hasty=True)(np.array([3000.0, 0, 0]))
+            hasty.evaluate(shocks.delta, far)
         messages.append(str(caught.value))
         failed.append(list(error.value.markets))
     assert messages[0] == messages[1] and len(set(failed[0]) ^ set(failed[1])) < 5 and max(failed[1]) > 30

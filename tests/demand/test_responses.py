@@ -9,9 +9,9 @@ from demands import DEMANDS, known_demand
 from support import differences
 
 from mpecdemand.demand.responses import PairWeights, View, traced_view
-from mpecdemand.estimators.modeling.expressions import exponentials
 from mpecdemand.kernel.generic import SymbolicLogit, choose, utilities_of
 from mpecdemand.kernel.traced import Trace
+from mpecdemand.solver.components.expressions import exponentials
 
 values_of = np.vectorize(pyo.value, otypes=[float])
 FORMULAS = [View.own_elasticities, View.elasticities, View.diversion_ratios, View.market_elasticity]

@@ -6,6 +6,7 @@ import pytest
 from support import TASTES, assert_exact_derivatives, small
 
 import mpecdemand as md
+from mpecdemand.solver.components.variables import values_of
 
 # The outside good's value of x. It is not zero, so that the tests see whether `outside` is used.
 OUTSIDE_X = 0.5
@@ -141,7 +142,10 @@ def test_the_covariance_is_that_of_drawn_surveys():
     problem = with_exact_survey(fit, texts, weight="0.2 + inside")
     expected = list(problem.spec.surveys["s"]["moments"].values())
     model = md.mpec_model(problem, start=fit.params.to_dict())
-    errors = np.sqrt(np.diag(model.estimator.blocks[-1].sample().covariance))
+    program = model.estimator
+    errors = np.sqrt(
+        np.diag(program.stage.sample(program.evaluator, values_of(program.parameters)).surveys[0].covariance)
+    )
 
     # The rows come in order of market, so they are shuffled before they are cut into surveys.
     rows = md.simulate.survey(fit, 300_000, second=True, weight="0.2 + inside").sample(frac=1, random_state=0)

@@ -8,7 +8,7 @@ from support import TASTES, assert_exact_derivatives, may_warn, simulated, small
 
 import mpecdemand as md
 from mpecdemand.estimators.bounds import descent, resampling
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.kernel.mean_utilities import MeanUtilities
 
 OPTIONS = {"continuous": ["x"], "r_max": 4, "iota": 1e-6}
 
@@ -47,7 +47,7 @@ def brute_force(problem, r_max, iota, frequencies=None):
     cubes, utilities = cubes * frequencies / frequencies.sum(), MeanUtilities(problem.markets, laplace)
 
     def criterion(values):
-        gap = utilities(values[2:]) - np.log(laplace / outside) - values[0] - values[1] * data["x"].to_numpy()
+        gap = utilities.at(values[2:]).value - np.log(laplace / outside) - values[0] - values[1] * data["x"].to_numpy()
         upper, lower = gap + np.log((laplace + eta) / (outside - eta)), gap + np.log((laplace - eta) / (outside + eta))
         return mu @ (np.minimum(cubes @ upper, 0) ** 2 + np.maximum(cubes @ lower, 0) ** 2) / mu.sum()
 

@@ -9,7 +9,7 @@ from support import CEREAL, TASTES, assert_exact_derivatives, cereal_fit, fitted
 
 import mpecdemand as md
 from mpecdemand.cli.modelfile import ModelFile
-from mpecdemand.estimators.modeling.formulations import reduced
+from mpecdemand.kernel.mean_utilities import InvertedShares
 
 TIGHT = {"optimization": pyblp.Optimization("l-bfgs-b", {"gtol": 1e-9, "ftol": 0}), "check_optimality": "gradient"}
 HELD = {"optimization": pyblp.Optimization("return"), "check_optimality": "gradient"}
@@ -55,7 +55,6 @@ def test_formulations_have_exact_derivatives_and_agree(tastes, formulation):
     np.testing.assert_allclose(fit.std_errors, reference.std_errors, rtol=1e-4)
 
 
-@may_warn("instruments are weak")
 def test_cereal_reaches_the_published_optimum_unaided():
     fit = cereal_fit()
     assert fit.converged and fit.objective == pytest.approx(4.5615141648, rel=1e-9)
@@ -123,14 +122,17 @@ def test_bad_options_are_named(options, message):
 def test_stopping_early_is_never_called_convergence():
     with pytest.warns(md.EstimationWarning, match="NOT CONVERGED .iteration limit"):
         fit = md.mpec(simulated().problem, ipopt={"max_iter": 1})
-    assert not fit.converged and "NO" in fit.summary()
+    assert not fit.converged
+    assert [
+        line.split()[-1] for line in (fit.summary() + fitted().summary()).splitlines() if line.startswith("Converged")
+    ] == ["NO", "yes"]
 
 
 @may_warn("instruments are weak")
 def test_auto_picks_by_shape_and_falls_back_on_failure(monkeypatch):
     deep = small("nested").problem.replace(agents=None, integration={"rule": "halton", "size": 600})
     assert "full" in md.mpec(deep).details["Solver"] and "reduced" in fitted().details["Solver"]
-    monkeypatch.setattr(reduced.ReducedBox, "hessian", lambda box: np.full((5, 5), np.nan))
+    monkeypatch.setattr(InvertedShares, "theta_hessian", lambda *_: np.full((2, 2), np.nan))
     fit = md.mpec(simulated().problem)
     assert fit.converged and "full" in fit.details["Solver"] and "reduced formulation failed" in fit.notes[0]
     np.testing.assert_allclose(fit.params, fitted().params, rtol=1e-6)

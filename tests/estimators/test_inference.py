@@ -11,7 +11,6 @@ from scipy import optimize, stats
 from support import MODELS, assert_exact_derivatives, differences, may_warn, simulated, small
 
 import mpecdemand as md
-from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.output.results.intervals import percentiles
 
 KINDS = ["unadjusted", "robust", "cluster"]
@@ -133,18 +132,20 @@ def test_continuously_updated_gmm_minimises_the_s_statistic(kind):
 def test_continuous_weights_have_exact_derivatives(kind, tastes, formulation):
     problem = simulated(tastes, 1, 24, 7, (4, 7)).problem.replace(absorb="firm_ids")
     model = md.mpec_model(problem, steps="continuous", weighting=kind, formulation=formulation, starts=1)
-    fit, limits = md.solve(model), np.full((2, len(problem.parameters)), np.inf) * [[-1], [1]]
+    fit = md.solve(model)
     assert fit.converged and "continuously updated" in fit.summary()
-    criterion = model.estimator.scout(MeanUtilities(problem.markets, problem.shares), *limits).criterion
+    criterion = model.estimator.stage.criterion
 
     def gradient(values):
-        return criterion.residuals(values) @ criterion.slopes()
+        at = criterion.at(values)
+        return at.value @ at.jacobian
 
     values = fit.params.to_numpy() + 0.02
     np.testing.assert_allclose(
-        2 * gradient(values), differences(lambda v: np.sum(criterion.residuals(v) ** 2), values), rtol=1e-5, atol=1e-5
+        2 * gradient(values), differences(lambda v: np.sum(criterion.at(v).value ** 2), values), rtol=1e-5, atol=1e-5
     )
-    hessian = criterion.curvature(criterion.residuals(values)) + criterion.slopes().T @ criterion.slopes()
+    at = criterion.at(values)
+    hessian = at.hessian(at.value) + at.jacobian.T @ at.jacobian
     np.testing.assert_allclose(hessian, differences(gradient, values), rtol=1e-4, atol=1e-3)
     assert_exact_derivatives(model, tolerance=1e-5)
 
@@ -228,7 +229,7 @@ def test_bootstraps_resample_the_clusters():
     fit = md.bounds(paired, r_max=4, iota=1e-4, bootstrap=1, starts=1)
     counts = np.bincount(np.random.default_rng([0, 0]).integers(6, size=6), minlength=6)
     model = md.bounds_model(paired, r_max=4, iota=1e-4, bootstrap=1, starts=1)
-    model.estimator.restate(1e-4, counts[paired.table.markets.codes // 2].astype(float))
+    model.estimator.first = model.estimator.stage_at(1e-4, counts[paired.table.markets.codes // 2].astype(float))
     assert "over pair" in fit.details["Standard errors"]
     np.testing.assert_allclose(fit.tables["bootstrap"].iloc[0], md.solve(model).params, rtol=1e-4)
     wild, plain = (md.lsmd(clustered().replace(endogenous=[]), factors=0, se="cluster", bootstrap=n) for n in (150, 0))
@@ -265,7 +266,6 @@ def test_percentiles_of_few_draws_hold_their_level():
 
 
 @pytest.mark.parametrize("options", [{}, {"weighting": "cluster"}, {"optimal_instruments": True}])
-@may_warn("instruments are weak")
 def test_the_jackknife_with_costs_does_not_depend_on_the_unit_of_money(options):
     problem = industry().problem
     options = {"starts": 1, "se": "jackknife", "first_weights": "start"} | options

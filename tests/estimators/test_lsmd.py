@@ -6,8 +6,9 @@ from scipy import optimize
 from support import TASTES, assert_exact_derivatives, may_warn, simulated, unbalanced_tables
 
 import mpecdemand as md
+from mpecdemand.estimators.lsmd.coefficients import FactorFits
 from mpecdemand.estimators.lsmd.regression import FactorRegression
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.kernel.mean_utilities import MeanUtilities
 
 
 def panel(tastes="normal", markets=14, products=9, seed=0):
@@ -74,7 +75,7 @@ def test_the_three_steps_match_a_general_optimiser():
     fit, utilities, x = md.lsmd(problem), MeanUtilities(problem.markets, problem.shares), problem.products["x"]
 
     def regression(sigma, *regressors):
-        y, *stack = matrices(problem, problem.table.series(utilities(np.array([sigma])), ""), *regressors)
+        y, *stack = matrices(problem, problem.table.series(utilities.at(np.array([sigma])).value, ""), *regressors)
         return least_squares(y, np.array(stack), 1)
 
     sigma = optimize.brentq(lambda s: regression(s, 1.0, x, x**2)[2], 0.6, 1.4, xtol=1e-7)
@@ -91,7 +92,9 @@ def test_the_variance_and_the_three_bias_terms_match_appendix_b(shape):
     )
     fit, x = md.lsmd(problem, bias_correction=True, bandwidth=2), problem.products["x"]
     raw, (t, j) = fit.tables["estimates"]["raw"], shape
-    slope = problem.table.series(-MeanUtilities(problem.markets, problem.shares).jacobian(raw.to_numpy()[2:])[:, 0], "")
+    slope = problem.table.series(
+        -MeanUtilities(problem.markets, problem.shares).at(raw.to_numpy()[2:]).jacobian[:, 0], ""
+    )
     e, g, *w = matrices(problem, fit.residuals, slope, 1.0, x, x**2, x**3)
     lam, f, inv = fit.tables["loadings"].to_numpy(), fit.tables["factors"].to_numpy(), np.linalg.inv
     p_f, m_lam = f @ inv(f.T @ f) @ f.T, np.eye(j) - lam @ inv(lam.T @ lam) @ lam.T
@@ -197,10 +200,11 @@ def test_a_solve_on_the_wrong_branch_is_noticed_and_repeated():
         {"market_ids": np.arange(3600) % 60, "product_ids": np.arange(3600) // 60, "x": x.ravel(), "xi": y.ravel()}
     )
     model = md.lsmd_model(md.simulate.custom(frame, {"beta[x]": 0}, xi="xi", linear="0 + x").problem)
-    stages = model.estimator.stages
-    stages.forget()
-    for regression in stages.regressions:
-        regression.anchor = np.array([0.8 * np.vdot(x, regression.regressors[0])])
+    coefficients, evaluator = model.estimator.coefficients, model.estimator.evaluator
+    xi = evaluator.at(coefficients.xi)
+    panel = coefficients.panel.fold(xi.value[:, None])[0]
+    wrong = [r.fit(panel, np.array([0.8 * np.vdot(x, r.regressors[0])])) for r in coefficients.regressions]
+    evaluator.warm_start.remember(FactorFits(coefficients, xi, wrong))
     fit = md.solve(model)
     assert fit.converged and fit.statistics["branch_changes"] == 1 and abs(fit.params["beta[x]"]) < 0.05
 

@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 import mpecdemand as md
 from mpecdemand.kernel import blocks, markets, quadrature
-from mpecdemand.kernel.implicit import InversionError, MeanUtilities
+from mpecdemand.kernel.mean_utilities import InversionError, MeanUtilities
 
 
 def true_theta(simulation):
@@ -34,9 +34,11 @@ def test_delta_has_exact_derivatives_through_the_inversion(tastes):
         MeanUtilities(problem.markets, problem.shares),
         np.random.default_rng(0).normal(size=len(problem.shares)),
     )
-    np.testing.assert_allclose(utilities.jacobian(theta), differences(utilities, theta), atol=1e-7)
-    numerical = differences(lambda t: weights @ utilities.jacobian(t), theta)
-    np.testing.assert_allclose(utilities.hessian(theta, weights), numerical, atol=1e-6, rtol=1e-6)
+    np.testing.assert_allclose(
+        utilities.at(theta).jacobian, differences(lambda t: utilities.at(t).value, theta), atol=1e-7
+    )
+    numerical = differences(lambda t: weights @ utilities.at(t).jacobian, theta)
+    np.testing.assert_allclose(utilities.at(theta).hessian(weights), numerical, atol=1e-6, rtol=1e-6)
 
 
 @pytest.mark.parametrize("tastes", TASTES)
@@ -46,7 +48,7 @@ def test_inversion_recovers_the_true_utilities(tastes, method):
     problem = simulation.problem
     delta = problem.x @ simulation.truth.to_numpy()[: problem.n_beta] + problem.table.numbers("xi")
     np.testing.assert_allclose(
-        MeanUtilities(problem.markets, problem.shares, method)(true_theta(simulation)), delta, atol=1e-10
+        MeanUtilities(problem.markets, problem.shares, method).at(true_theta(simulation)).value, delta, atol=1e-10
     )
 
 
@@ -55,8 +57,7 @@ def test_inversion_holds_on_the_interactive_effects_design(seed):
     problem = md.simulate.interactive_effects(30, 30, seed=seed).problem
     utilities = MeanUtilities(problem.markets, problem.shares)
     for sigma in (1.8, 0.3):
-        utilities.forget()
-        assert utilities.residual(np.array([sigma]), utilities(np.array([sigma]))) < 1e-10
+        assert utilities.share_residual(np.array([sigma]), utilities.at(np.array([sigma])).value) < 1e-10
 
 
 @pytest.mark.parametrize("sigma", [2.25, 6.0])
@@ -64,8 +65,8 @@ def test_inversion_holds_with_utilities_in_the_hundreds(sigma):
     integration = {"rule": "gauss_hermite", "size": 31}
     problem = md.Problem(md.datasets.car_panel(), linear="prices", random="0 + prices", integration=integration)
     utilities, theta = MeanUtilities(problem.markets, problem.shares), np.array([sigma])
-    assert np.abs(utilities(theta)).max() > 100
-    assert utilities.residual(theta, utilities(theta)) < 1e-9
+    assert np.abs(utilities.at(theta).value).max() > 100
+    assert utilities.share_residual(theta, utilities.at(theta).value) < 1e-9
 
 
 def test_inversion_holds_with_negative_weights():
@@ -73,13 +74,13 @@ def test_inversion_holds_with_negative_weights():
     problem = simulation.problem.replace(integration={"rule": "sparse_grid", "size": 4})
     assert problem.population.consumers.weights.min() < 0
     utilities, theta = MeanUtilities(problem.markets, problem.shares), true_theta(simulation) / 2
-    assert utilities.residual(theta, utilities(theta)) < 1e-11
+    assert utilities.share_residual(theta, utilities.at(theta).value) < 1e-11
 
 
 def test_an_impossible_inversion_names_its_markets():
     problem = small("lognormal").problem
     with pytest.raises(InversionError) as caught:
-        MeanUtilities(problem.markets, problem.shares)(np.array([800.0, 1, 1, 1]))
+        MeanUtilities(problem.markets, problem.shares).at(np.array([800.0, 1, 1, 1]))
     assert len(caught.value.markets) == 16
 
 
@@ -102,7 +103,9 @@ def test_small_markets_are_not_padded_to_a_huge_one():
 def test_more_products_than_consumers_takes_the_low_rank_path_to_the_same_derivative():
     simulation = md.simulate.dube_fox_su(2, 120, 50)
     utilities, theta = MeanUtilities(simulation.problem.markets, simulation.problem.shares), true_theta(simulation)
-    np.testing.assert_allclose(utilities.jacobian(theta), differences(utilities, theta), atol=1e-6)
+    np.testing.assert_allclose(
+        utilities.at(theta).jacobian, differences(lambda t: utilities.at(t).value, theta), atol=1e-6
+    )
 
 
 def test_blocks_caching_and_threads_change_nothing(monkeypatch):
@@ -139,12 +142,3 @@ def test_halton_points_follow_statas_layout():
 
     points = ndtr(quadrature.draws("halton", 2, np.array([2, 2]), 0, 3, False))
     np.testing.assert_allclose(points, [[1 / 8, 5 / 8, 3 / 8, 7 / 8], [4 / 9, 7 / 9, 2 / 9, 5 / 9]])
-
-
-def test_a_kept_hessian_follows_the_size_of_its_weights_and_gives_way_to_others():
-    problem = simulated().problem
-    theta, (weights, others) = np.array([1.0, 0.3]), np.random.default_rng(0).standard_normal((2, len(problem.shares)))
-    kept = MeanUtilities(problem.markets, problem.shares)
-    for own in (weights, 3 * weights, -weights, others):
-        fresh = MeanUtilities(problem.markets, problem.shares).hessian(theta, own)
-        np.testing.assert_allclose(kept.hessian(theta, own), fresh, rtol=1e-10)

@@ -55,7 +55,6 @@ def test_a_comparison_lines_up_different_parameters():
     assert re.search(r"method +logit +mpec", str(md.compare(fits)))
 
 
-@may_warn("clusters are too few")
 def test_the_summary_says_how_the_fit_was_made():
     text = fitted(se="cluster").summary()
     for part in (

@@ -10,7 +10,7 @@ import pytest
 from demands import DEMANDS, known_demand, mean_utilities
 from industries import GAMMA, simulate
 from scipy import optimize
-from support import differences, may_warn
+from support import differences
 
 import mpecdemand as md
 from mpecdemand.demand.effects import Effect
@@ -224,7 +224,6 @@ def test_cournot_margins_have_exact_derivatives_in_the_parameters(cournot, taste
     np.testing.assert_allclose(at.hessian(weights), numerical, atol=1e-5, rtol=1e-5)
 
 
-@may_warn("instruments are weak")
 def test_the_simulator_costs_screens_and_counterfactuals_all_follow_the_factory(cournot):
     made = simulate("logit", shape=SHAPE)
     products = made.products

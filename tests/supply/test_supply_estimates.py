@@ -175,7 +175,7 @@ def test_conduct_is_estimated_and_reaches_costs_and_counterfactuals(tmp_path):
     np.testing.assert_allclose(fit.costs(), fit.costs(ownership=kappa))
     np.testing.assert_allclose(fit.counterfactual().prices, made.products["prices"], rtol=1e-9)
     assert (fit.costs(ownership={}) > fit.costs()).all()
-    assert fit.bootstrap(lambda f: f.demand.conduct, draws=40)["std_error"].iloc[0] > 0.5 * fit.std_errors["kappa"]
+    assert fit.bootstrap(lambda f: f.demand.kappa[0], draws=40)["std_error"].iloc[0] > 0.5 * fit.std_errors["kappa"]
     fit.save(tmp_path / "a.fit")
     again = md.load(tmp_path / "a.fit")
     pd.testing.assert_series_equal(again.omega, fit.omega)

@@ -24,9 +24,6 @@ PLAIN = (str, bytes, int, float, complex, type(None), np.generic)
 # run, and would stop the run from resuming, so that function's outer lists and sets are left out of the digest.
 LOGGING_METHODS = {"append", "extend", "add"}
 
-# The `doc` that marks a Pyomo parameter, such as a weight, whose value changes during a solve. It is left out.
-SET_BY_ESTIMATOR = "set by the estimator"
-
 
 def fingerprint(*items: Any) -> str:
     """Return a SHA-256 digest of the items' content, in hexadecimal.
@@ -157,5 +154,5 @@ def _model_parts(model: Any) -> Iterator[Any]:
                 yield part.bounds, part.fixed and part.value
             elif kind in ("Constraint", "Objective"):
                 yield str(part.expr), int(getattr(part, "sense", 0))
-            elif kind == "Param" and part.parent_component().doc != SET_BY_ESTIMATOR:
+            elif kind == "Param" and not getattr(part.parent_component(), "set_by_program", False):
                 yield part.value

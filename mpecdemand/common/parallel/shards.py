@@ -127,15 +127,15 @@ class Shards:
     """The coordinator's handle on `count` shards, spread over a Dask cluster.
 
     `client` is a `dask.distributed` client, or a scheduler's address. The count is `least`, rounded up so that each of
-    the cluster's `n_workers` threads has the same number, but it never exceeds `most`. `bytes_moved` counts the traffic
+    the cluster's `n_threads` threads has the same number, but it never exceeds `most`. `bytes_moved` counts the traffic
     in both directions, and `rebuilt` the shards that were lost.
     """
 
     def __init__(self, client: Any, least: int, most: int) -> None:
         self._given = client
         self._client: Any = None
-        self.n_workers = sum(self._threads_by_worker().values())
-        self.count = min(most, math.ceil(least / self.n_workers) * self.n_workers)
+        self.n_threads = sum(self._threads_by_worker().values())
+        self.count = min(most, math.ceil(least / self.n_threads) * self.n_threads)
         self.bytes_moved = 0
         self.rebuilt = 0
         self._homes: dict[int, _Home] = {}

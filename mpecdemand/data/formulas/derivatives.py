@@ -28,10 +28,6 @@ class Curve:
     first: Any = None
     second: Any = 0.0
 
-    @property
-    def slope(self) -> Any:  # TRANSITIONAL
-        return self.first
-
     def apply(self, value: Any, derivatives: Callable[[], tuple[Any, Any]]) -> "Curve":
         """Return f of this curve u, by the chain rule: its derivatives are f' u' and f' u'' + f'' u'^2.
 

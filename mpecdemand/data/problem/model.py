@@ -115,8 +115,6 @@ class MarketModel:
         """Return the indices of the parameters in one family, such as "sigma" or "gamma"."""
         return [p for p, parameter in enumerate(self.parameters) if parameter.family == family]
 
-    places = indices_of  # TRANSITIONAL
-
     def conduct_at(self, values: Array) -> float:
         """Return the weight on rivals' profits: kappa in the parameters' `values` if it is estimated, else as given."""
         if self.spec.conduct == "estimate":

@@ -79,7 +79,7 @@ class PairTable:
         """Return some terms and the availability of each pair in the kernel's form, or None if there are neither."""
         if not columns and AVAILABILITY not in self.names:
             return None
-        barriers = self._log_availability() if AVAILABILITY in self.names else None
+        log_availability = self._log_availability() if AVAILABILITY in self.names else None
         for column in columns:
             if column.indicators:
                 raise InputError(f"'{column.name}' mixes a category with a pair's column. Use a column of 0 and 1.")
@@ -87,7 +87,7 @@ class PairTable:
         frame = pd.DataFrame(variables, range(len(self._pair_agents)))
         frame[self.spec.market] = self.agents.markets.values[self._pair_agents]
         table = Table(frame, "pairs", self.spec.market, np.arange(len(frame)))
-        return Pairs(formulas.evaluate(columns, table).T, barriers, self.first)
+        return Pairs(formulas.evaluate(columns, table).T, log_availability, self.first)
 
     @cached_property
     def _agent_markets(self) -> Indices:

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.data.formulas.columns import find_column as find_column  # TRANSITIONAL
-from mpecdemand.data.problem.nests import read_nests as read_nests  # TRANSITIONAL
 
 # The nested logit divides utilities by 1 - rho, so rho must stay below one. At this default bound they are magnified
 # a hundred times, and choice within a nest is already close to deterministic.

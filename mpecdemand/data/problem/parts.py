@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +33,7 @@ def even_cuts(problem: MarketModel, count: int) -> Indices:
     return np.concatenate([[0], runs + spare, [n_markets]])
 
 
-def part_of(problem: MarketModel, first: int, last: int) -> Any:  # TRANSITIONAL: the type is MarketModel.
+def part_of(problem: MarketModel, first: int, last: int) -> MarketModel:
     """Return the markets from `first` up to but not including `last`, as a model of their own.
 
     Its parameters, its coding of categories and its consumers' draws are those of the whole problem, so a sum over the

@@ -277,8 +277,6 @@ class Problem(ProblemContents):
         """The indices of the linear parameters whose terms are exogenous, and so serve as instruments themselves."""
         return [k for k, column in enumerate(self.linear_columns) if self.is_exogenous(column)]
 
-    exogenous_places = exogenous_indices  # TRANSITIONAL
-
     def is_exogenous(self, column: Column) -> bool:
         """Return whether a term uses none of the endogenous columns."""
         return not any(column.uses(name) for name in self.endogenous)

@@ -54,8 +54,6 @@ class CostTerms:
         """The indices, among `columns`, of the terms that depend on how much is sold."""
         return [k for k, column in enumerate(self.columns) if any(map(column.uses, self.sales))]
 
-    sales_places = sales_indices  # TRANSITIONAL
-
     def index(self, costs: Array) -> Array:
         """Return the equation's left side. With log costs it is not finite where a cost is not positive."""
         with np.errstate(all="ignore"):

@@ -43,10 +43,6 @@ class Aligner:
     original: Table | None = None
     original_rows: Indices | None = None
 
-    @property
-    def places(self) -> Indices | None:  # TRANSITIONAL
-        return self.original_rows
-
     def is_labelled(self, values: Any) -> bool:
         """Return whether values are keyed by product or by (market, product), and not laid out by row."""
         if not isinstance(values, pd.Series) or values.index.equals(self.table.frame.index):

@@ -12,7 +12,6 @@ import pandas as pd
 
 from mpecdemand.common.errors import InputError
 from mpecdemand.data.tables.cells import name_key
-from mpecdemand.data.tables.encodings import decode as decode  # TRANSITIONAL
 
 SEPARATORS = ",;\t| "
 # The header is sought in this many lines. It is a judgement: room for titles and notes, and for enough rows under them

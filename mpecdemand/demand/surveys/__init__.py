@@ -10,5 +10,5 @@ go by letters: "j" for the first choice, "k" for the second and "i" for the cons
 
 `statistics` parses the text, `names` finds the columns that it mentions, and `design` says who is sampled. `rows`
 computes the statistics from a survey's own data, `scores` adds the optimal ones, and `survey` reads and checks the
-whole. `totals` and `fitted` give the model's values and their derivatives.
+whole. `expectations` and `predicted` give the model's values and their derivatives.
 """

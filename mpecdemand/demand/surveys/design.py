@@ -59,7 +59,7 @@ class SurveyDesign:
         The sampling weight, as a syntax tree and multiplied out as a polynomial.
     parts
         The distinct polynomials whose expectations the statistics need. They do not include the sampling weight.
-    places
+    part_indices
         For each statistic, the indices in `parts` of its own `SurveyStatistic.parts`.
     """
 
@@ -85,7 +85,7 @@ class SurveyDesign:
         self.markets = _sampled_markets(problem, markets)
         self.groups = _removed_groups(problem, remove)
         self.sampling = expand(self.weight, self.names.axes)
-        self.parts, self.places = _distinct_parts(self.statistics, self.names)
+        self.parts, self.part_indices = _distinct_parts(self.statistics, self.names)
 
     @classmethod
     def of_statistic(
@@ -199,9 +199,6 @@ class SurveyDesign:
             other_group = groups[:, :, None] != groups[:, None]
             possible = possible & (present[:, None] & other_group)[..., None]
         return possible
-
-
-Design = SurveyDesign  # TRANSITIONAL
 
 
 def _sampled_markets(problem: Problem, markets: Any) -> Indices:

@@ -22,8 +22,8 @@ from mpecdemand.data.problem.problem import Problem
 from mpecdemand.demand.surveys.names import Names
 from mpecdemand.demand.surveys.rows import CHOICE, SECOND_CHOICE, SurveyRows
 from mpecdemand.kernel.blocks import Block, Nests, blocks_of
-from mpecdemand.kernel.implicit import MeanUtilities
 from mpecdemand.kernel.markets import block_choices
+from mpecdemand.kernel.mean_utilities import MeanUtilities
 from mpecdemand.kernel.second_choices import all_probabilities, second_choice_terms
 from mpecdemand.kernel.traced import Trace, in_small_blocks
 
@@ -67,9 +67,9 @@ class ScoreNames(Names):
         }
         self._theta = np.array([at[parameter.name] for parameter in parameters], dtype=float)
         self._groups = groups
-        utilities = MeanUtilities(problem.markets, problem.shares)
-        self._delta = utilities(self._theta)
-        self._delta_jacobian = utilities.jacobian(self._theta)
+        inverted = MeanUtilities(problem.markets, problem.shares).at(self._theta)
+        self._delta = inverted.value
+        self._delta_jacobian = inverted.theta_jacobian
         self._by_market: dict[int, tuple[Indices, Array]] = {}
         super().__init__(problem, outside)  # This comes last because it calls `axes`, which needs `scores`.
 

@@ -83,7 +83,7 @@ def _read(problem: Problem, name: str, given: Mapping[str, Any], ranges_of: Rang
 def _require_distinct(design: SurveyDesign) -> None:
     """Refuse a statistic that repeats another, even in other words, since their covariance would be singular."""
     seen: dict[tuple[Any, ...], SurveyStatistic] = {}
-    for statistic, indices in zip(design.statistics, design.places, strict=True):
+    for statistic, indices in zip(design.statistics, design.part_indices, strict=True):
         # The first part is the condition. The arguments follow, and their order does not matter.
         key = statistic.kind, indices[0], frozenset(indices[1:3])
         if key in seen:

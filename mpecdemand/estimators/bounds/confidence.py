@@ -10,12 +10,15 @@ from scipy import sparse
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, listing, warn
+from mpecdemand.common.smooth import WarmStart
+from mpecdemand.common.smooth_algebra import WeightedSums
 from mpecdemand.common.threads import block_threads
 from mpecdemand.estimators.bounds.cubes import build_cubes
 from mpecdemand.estimators.bounds.descent import Descent
 from mpecdemand.estimators.bounds.inequalities import Inequalities, effect_dummies
 from mpecdemand.estimators.bounds.laplace import Laplace
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.estimators.shocks.residuals import Residual
+from mpecdemand.kernel.mean_utilities import MeanUtilities
 from mpecdemand.output.results.intervals import require_level
 from mpecdemand.output.results.results import Results
 
@@ -31,7 +34,9 @@ class _Test:
         self.cubes = build_cubes(problem, options["continuous"], options["discrete"], options["r_max"])
         self.dummies, self.gaps = effect_dummies(problem)[0], laplace.gaps(iota)
         self.inequalities = Inequalities.of(self.cubes, self.dummies, laplace, iota)
-        self.utilities = MeanUtilities(problem.markets, laplace.shares, hasty=True)
+        utilities = MeanUtilities(problem.markets, laplace.shares, hasty=True, first=problem.n_beta)
+        self.xi = Residual(utilities, problem.x, range(problem.n_beta))
+        self.means, self.warm_start = WeightedSums(self.inequalities.means, self.xi), WarmStart()
         self.count = int(problem.clusters.max()) + 1
         multipliers = np.random.default_rng(options["seed"]).standard_normal((self.count, DRAWS))
         self.multipliers = multipliers - multipliers.mean(axis=0)
@@ -39,8 +44,8 @@ class _Test:
     def excess(self, point: Array) -> float:
         """Above zero where the point is rejected. Roots make it nearly linear along a profile."""
         problem, inequalities, count = self.problem, self.inequalities, self.count
-        beta, theta, effects = np.split(point, [problem.n_beta, len(problem.parameters)])
-        xi = self.utilities(theta) - problem.x @ beta - self.dummies @ effects
+        parameters, effects = np.split(point, [len(problem.parameters)])
+        xi = self.warm_start.evaluate(self.xi, parameters).value - self.dummies @ effects
         statistic, simulated = inequalities.weights @ inequalities.violations(inequalities.means @ xi) ** 2, 0.0
         threshold, shift = np.sqrt(0.3 * np.log(count)), np.sqrt(0.4 * np.log(count) / np.log(np.log(count)))
         for slack in (xi + self.gaps[0], self.gaps[1] - xi):
@@ -56,9 +61,9 @@ class _Test:
         """The excess, and the point, where the criterion is least with parameter p at a number."""
         lower, upper = (ends.copy() for ends in limits)
         lower[p] = upper[p] = number
-        descent = Descent(self.inequalities, self.utilities, self.problem.x, self.problem.units, (lower, upper))
+        descent = Descent(self.inequalities, self.means, self.problem, (lower, upper), {}, True)
         try:
-            point = descent.run(start)[0]
+            point = descent.run(start, self.warm_start)[0]
             return self.excess(point), point
         except NumericalError:
             return np.inf, start
@@ -114,7 +119,7 @@ def confidence_set(fit: Results, level: float = 0.95) -> pd.DataFrame:
     with block_threads():
         test = _Test(fit, level)
         start = np.append(fit.params, fit.tables["effects"]["effect"] if "effects" in fit.tables else [])
-        start = Descent(test.inequalities, test.utilities, fit.problem.x, fit.problem.units, limits).run(start)[0]
+        start = Descent(test.inequalities, test.means, fit.problem, limits, {}, True).run(start, test.warm_start)[0]
         if (excess := test.excess(start)) > 0:
             warn("The set is empty: even the estimate is rejected. The data do not fit the model or its instruments.")
             return ends

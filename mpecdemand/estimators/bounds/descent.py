@@ -11,62 +11,75 @@ import numpy as np
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
 from mpecdemand.common.linear_algebra import regress
+from mpecdemand.common.smooth import Smooth, WarmStart
+from mpecdemand.data.problem.problem import Problem
 from mpecdemand.estimators.bounds.inequalities import Inequalities
-from mpecdemand.estimators.solving.search.scouts import Minimum, Scout
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.solver.search.scouts import Minimum, Scout
 
 MOST_STEPS = 100
 SETTLED, HASTY, LONGEST_STEP, TOUCHING = 1e-8, 1e-5, 2.0, 1e-6  # In utility.
 
 
 class Descent(Scout):
-    """A point is the parameters followed by the effects. Those whose limits are equal stay where they are."""
+    """A point is the parameters followed by the effects. Those whose limits are equal stay where they are.
+
+    `means` is the model's own function for the cubes' means, and `substitutes` gives the inversion to use in it.
+    """
 
     def __init__(
-        self, inequalities: Inequalities, utilities: MeanUtilities, x: Array, units: Array, limits: tuple[Array, Array]
+        self,
+        inequalities: Inequalities,
+        means: Smooth,
+        problem: Problem,
+        limits: tuple[Array, Array],
+        substitutes: dict[Smooth, Smooth],
+        hasty: bool,
     ) -> None:
-        self.inequalities, self.utilities, self.units = inequalities, utilities, units
+        self.inequalities = inequalities
+        self.means = means
+        self.units = problem.units
+        self.n_beta = problem.n_beta
         self.lower, self.upper = limits
-        self.x, self.n_beta = inequalities.means @ x, x.shape[1]
+        self.substitutes = substitutes
+        self.hasty = hasty
 
     def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
         inequalities, count = self.inequalities, len(self.units)
         point = np.nan_to_num(start[: count + inequalities.effects.shape[1]])
-        self.utilities.forget()
+        warm_start = WarmStart(self.substitutes)
         try:
             if (unknown := np.flatnonzero(np.isnan(start[: self.n_beta]))).size:
-                means = inequalities.means @ self.utilities(point[self.n_beta : count]) - self.x @ point[: self.n_beta]
+                at = warm_start.evaluate(self.means, point[:count])
                 columns, on_effects = inequalities.without_effects(
-                    np.column_stack([means, self.x[:, unknown]]), inequalities.weights
+                    np.column_stack([at.value, -at.jacobian[:, unknown]]), inequalities.weights
                 )
                 point[unknown] = regress(columns[:, 1:], columns[:, 0])
                 point[count:] = on_effects[:, 0] - on_effects[:, 1:] @ point[unknown]
-            point, settled = self.run(point)
-            return Minimum(float(inequalities.weights @ self.violations(point) ** 2), point) if settled else None
+            point, settled = self.run(point, warm_start)
+            criterion = float(inequalities.weights @ self.violations(point, warm_start) ** 2)
+            return Minimum(criterion, point) if settled else None
         except (NumericalError, np.linalg.LinAlgError):
             return None
 
-    def violations(self, point: Array) -> Array:
-        beta, theta, effects = np.split(point, [self.n_beta, len(self.units)])
-        inequalities = self.inequalities
-        return inequalities.violations(
-            inequalities.means @ self.utilities(theta) - self.x @ beta - inequalities.effects @ effects
-        )
+    def violations(self, point: Array, warm_start: WarmStart) -> Array:
+        parameters, effects = np.split(point, [len(self.units)])
+        means = warm_start.evaluate(self.means, parameters).value
+        return self.inequalities.violations(means - self.inequalities.effects @ effects)
 
-    def run(self, point: Array) -> tuple[Array, bool]:
+    def run(self, point: Array, warm_start: WarmStart) -> tuple[Array, bool]:
         """Where the steps end, and whether they settled there."""
         count = len(self.units)
         point = np.append(point[:count].clip(self.lower, self.upper), point[count:])
-        weights, violations = self.inequalities.weights, self.violations(point)
+        weights, violations = self.inequalities.weights, self.violations(point, warm_start)
         for _ in range(MOST_STEPS):
-            step, criterion = self._step(point, violations), weights @ violations**2
+            step, criterion = self._step(point, violations, warm_start), weights @ violations**2
             if np.abs(step / np.append(self.units, np.ones(len(step) - len(self.units)))).max() < (
-                HASTY if self.utilities.hasty else SETTLED
+                HASTY if self.hasty else SETTLED
             ):
                 return point + step, True
             for _ in range(40):
                 try:
-                    trial = self.violations(point + step)
+                    trial = self.violations(point + step, warm_start)
                     if weights @ trial**2 <= criterion * (1 + 1e-12):
                         break
                 except NumericalError:
@@ -77,19 +90,16 @@ class Descent(Scout):
             point, violations = point + step, trial
         return point, False
 
-    def _step(self, point: Array, violations: Array) -> Array:
+    def _step(self, point: Array, violations: Array, warm_start: WarmStart) -> Array:
         inequalities, units, n_beta = self.inequalities, self.units, self.n_beta
         values, weights = point[: len(units)], inequalities.weights * (violations != 0)
         if not weights.any():
             return np.zeros_like(point)
-        slopes = np.hstack([-self.x, inequalities.means @ self.utilities.jacobian(values[n_beta:])]) * units
+        at = warm_start.evaluate(self.means, values)
+        slopes = at.jacobian * units
         columns, on_effects = inequalities.without_effects(np.column_stack([violations, slopes]), weights)
         gradient, hessian = columns[:, 0] @ columns[:, 1:], columns[:, 1:].T @ columns[:, 1:]
-        if len(units) > n_beta:
-            pull = inequalities.means.T @ (weights / weights.max() * violations)
-            hessian[n_beta:, n_beta:] += (
-                self.utilities.hessian(values[n_beta:], pull) * np.outer(units, units)[n_beta:, n_beta:]
-            )
+        hessian += at.hessian(weights / weights.max() * violations) * np.outer(units, units)
         room_below, room_above = (self.lower - values) / units, (self.upper - values) / units
         step, free = np.zeros(len(units)), room_below < room_above
         for _ in range(free.sum()):  # Each round but the last blocks a parameter.

@@ -9,10 +9,9 @@ from mpecdemand.common.arrays import Indices
 from mpecdemand.common.errors import listing
 from mpecdemand.common.linear_algebra import lengths
 from mpecdemand.estimators.bounds.inequalities import Inequalities
-from mpecdemand.estimators.modeling.open_model import OpenModel
-from mpecdemand.estimators.solving.edits import optimising
-from mpecdemand.estimators.solving.optimiser import Optimiser
-from mpecdemand.estimators.solving.reporting import Report
+from mpecdemand.estimators.reporting.report import Report
+from mpecdemand.solver.open_model import OpenModel
+from mpecdemand.solver.optimiser import Optimiser
 
 ROOM = 1e-8
 FLAT = 1e-6
@@ -23,9 +22,9 @@ def describe_set(report: Report, inequalities: Inequalities, binding: Indices) -
     places = _loose_parameters(report, inequalities, binding)
     if not len(places) or not report.model.has_own_objective:
         return
-    copy = report.model.clone()
+    copy: OpenModel[Any] = report.model.clone()
     # Every minimum has the same slacks, so capping them describes the set by constraints as smooth as the model's.
-    for slack in copy.estimator.slacks:
+    for slack in copy.program.slacks:
         slack.setub(min(slack.value + ROOM, np.inf if slack.ub is None else slack.ub))
     ranges = pd.DataFrame({"lower": report.values, "upper": report.values}, report.names)
     start = copy.values()
@@ -45,7 +44,7 @@ def describe_set(report: Report, inequalities: Inequalities, binding: Indices) -
 def _loose_parameters(report: Report, inequalities: Inequalities, binding: Indices) -> Indices:
     """Those that can move without changing any binding cube's residual."""
     free = np.flatnonzero([report.flags.get(name) != "fixed" for name in report.names])
-    slopes = report.model.estimator.inversion.xi_slopes()[:, free]
+    slopes = report.program.evaluator.at(report.program.xi).jacobian[:, free]
     in_cubes = inequalities.means @ slopes
     weights = np.zeros(len(in_cubes))
     weights[binding] = 1.0
@@ -56,15 +55,13 @@ def _loose_parameters(report: Report, inequalities: Inequalities, binding: Indic
 
 def _extreme(model: OpenModel[Any], start: np.ndarray, p: int, sense: int) -> float:
     """The least (sense 1) or greatest value over the set; infinite if there is none, NaN if the solve fails."""
-    variable, unit = model.estimator.parameters[p], model.estimator.problem.parameters[p].unit
+    variable, unit = model.program.parameters[p], model.program.problem.parameters[p].unit
     saved, far = variable.bounds, start[p] - sense * FAR * unit
     if saved[sense < 0] is None:
         (variable.setlb if sense > 0 else variable.setub)(far)
     try:
-        with optimising(model.root, variable / unit, sense):
-            outcome = Optimiser(
-                OpenModel(model.root), {"max_iter": 300}, objective_scale=1.0, fall_back=False
-            ).converge_from(start)
+        with model.optimising(variable / unit, sense) as extreme:
+            outcome = Optimiser(extreme, {"max_iter": 300}, objective_scale=1.0, fall_back=False).converge_from(start)
     finally:
         variable.bounds = saved
     if outcome is None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mpecdemand.common.errors import InputError, require_count
 from mpecdemand.data.problem.spec import column_names
 from mpecdemand.estimators.bounds.cubes import Names
-from mpecdemand.estimators.modeling.options import ModelOptions
+from mpecdemand.estimators.options import ModelOptions
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.estimators.modeling.open_model import OpenModel
-from mpecdemand.estimators.solving.replication import replicate, solve_again
-from mpecdemand.estimators.solving.reporting import Report
+from mpecdemand.estimators.reporting.replication import replicate, solve_again
+from mpecdemand.estimators.reporting.report import Report
 from mpecdemand.inference.inference import FEW_CLUSTERS
+from mpecdemand.solver.open_model import OpenModel
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,11 @@ class _Replication:
     iota: float
 
     def __call__(self, number: int) -> Array | None:
-        estimator = self.model.estimator
+        estimator = self.model.program
         clusters = estimator.problem.clusters
         count = int(clusters.max()) + 1
         drawn = np.random.default_rng([estimator.options.seed, number]).integers(count, size=count)
-        estimator.restate(self.iota, np.bincount(drawn, minlength=count)[clusters].astype(float))
+        estimator.load(estimator.stage_at(self.iota, np.bincount(drawn, minlength=count)[clusters].astype(float)))
         return solve_again(self.model, self.start)
 
 

@@ -15,12 +15,12 @@ from mpecdemand.common.threads import block_threads
 from mpecdemand.data.problem.problem import Problem, require_problem
 from mpecdemand.demand.approximation.equation import Equation, stack
 from mpecdemand.estimators.calibration.model import Calibration
-from mpecdemand.estimators.modeling.variables import limits_of, set_values, values_of
 from mpecdemand.inference.covariance import Sensitivity
 from mpecdemand.output.results.descriptions import describe_model
 from mpecdemand.output.results.results import Results, RowValues, labelled
 from mpecdemand.solver.bridge.ipopt import solve_model
 from mpecdemand.solver.bridge.optimality import Point
+from mpecdemand.solver.components.variables import limits_of, set_values, values_of
 
 EXACT, LARGE_MISFIT, APART = 1e-6, 0.1, 1e-3
 
@@ -83,7 +83,7 @@ def _solve(own: Calibration, model: Any) -> tuple[Point, list[Array]]:
     for start in [values_of(own.inputs), *list(own.starts())[1:]]:
         with suppress(NumericalError):
             set_values(own.inputs, start)
-            own.utilities.forget()
+            own.evaluator.warm_start.clear()
             own.refresh()
             point = solve_model(model, {"mu_init": 1e-6, "max_iter": 150, "tol": 1e-12}, objective_scale=100.0).point
             found += [(point.objective, point, values_of(own.inputs))] if point.optimal else []
@@ -136,7 +136,7 @@ def _results(own: Calibration, point: Point, others: list[Array]) -> Results:
         equation = Equation(problem, problem.shares)
         delta = equation.log_odds - stack(equation.mean_terms())[:, problem.n_beta :] @ values[problem.theta]
     else:
-        delta = own.utilities(values[problem.theta])
+        delta = own.evaluator.at(own.utilities).value
     residuals = problem.effects.absorb(delta - problem.x @ values[: problem.n_beta])
     values[own.unused] = regress(problem.absorbed_x[:, own.unused], residuals)
     flags = {

@@ -9,17 +9,20 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, Constraint, Objective, Var, quicksum
+from pyomo.core import Block, ConcreteModel, Constraint, Objective, Suffix, Var, quicksum
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
 from mpecdemand.data.problem.problem import Problem
 from mpecdemand.demand.system import Effect
 from mpecdemand.estimators.calibration.targets import read_targets
-from mpecdemand.estimators.modeling.options import ModelOptions
-from mpecdemand.estimators.modeling.quantities.greyboxes import QuantityBox
-from mpecdemand.estimators.modeling.variables import limits_of, new_model, set_values, values_of
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.estimators.options import ModelOptions
+from mpecdemand.estimators.parameters import declare_parameters
+from mpecdemand.estimators.quantities.traced import TracedQuantity
+from mpecdemand.kernel.mean_utilities import MeanUtilities
+from mpecdemand.solver.components.definitions import BoxDefinition
+from mpecdemand.solver.components.evaluator import Evaluator
+from mpecdemand.solver.components.variables import limits_of, set_values
 
 # Each start's mean of price times its coefficient, its nesting parameter, and each taste's size in utility.
 STARTS = [(-3.0, 0.3, 0.5), (-8.0, 0.1, 2.0), (-1.5, 0.7, 0.2), (-20.0, 0.5, 1.0), (-4.0, 0.05, 4.0)]
@@ -38,24 +41,30 @@ class Calibration:
             raise InputError("Two levels of nests take no random coefficients or availability. Give nest one column.")
         self.problem, self.targets = problem, read_targets(problem, targets)
         self.options = {"bounds": dict(bounds or {})}
-        self.model, self.parameters = new_model("calibration", problem, ModelOptions(bounds=bounds or {}))
+        self.model = ConcreteModel("calibration")
+        self.model.scaling_factor = Suffix(direction=Suffix.LOCAL)
+        unknowns = declare_parameters(self.model, problem, ModelOptions(bounds=bounds or {}).bounds)
+        self.model.scaling_factor.update((u.variable, 1 / u.unit) for u in unknowns)
+        self.parameters = [u.variable for u in unknowns]
+        self.evaluator = Evaluator(self.parameters)
         self.effect, model = Effect.of(problem, problem.table, problem.spec.price), self.model
-        self.places = [*self.effect.linear_places, *range(problem.theta.start, problem.theta.stop)]
+        self.places = [*self.effect.linear_indices, *range(problem.theta.start, problem.theta.stop)]
         self.unused = [p for p in range(problem.n_beta) if p not in self.places and not self.parameters[p].fixed]
         for p in self.unused:
             self.parameters[p].fix(0.0)
         self.inputs, self.utilities = (
             [self.parameters[p] for p in self.places],
-            MeanUtilities(problem.markets, problem.shares),
+            MeanUtilities(problem.markets, problem.shares, first=problem.n_beta),
         )
-        self.boxes, self.fitted, prices = [], [], problem.table.numbers(problem.spec.price)
+        self.boxes, self.fitted = [], []
         for own in self.targets:
             markets = np.unique(problem.table.markets.codes[own.rows])
-            box = QuantityBox(self.utilities, self.effect, prices, own.formula, markets, own.places, len(own.labels))
+            box = TracedQuantity(
+                problem, self.utilities, self.effect, own.formula, markets, own.places, len(own.labels)
+            )
             model.add_component(own.kind, block := Block())
             block.fitted = Var(own.labels)
-            box.attach(block, self.inputs, list(block.fitted.values()))
-            self.boxes.append(box)
+            self.boxes.append(BoxDefinition(block, self.evaluator, list(block.fitted.values()), box, own.kind, False))
             self.fitted += block.fitted.values()
         self.observed = np.array([value for own in self.targets for value in own.values])
         model.objective = Objective(
@@ -69,8 +78,8 @@ class Calibration:
 
     def starts(self) -> Iterator[Array]:
         problem, effect, (lower, upper) = self.problem, self.effect, limits_of(self.inputs)
-        prices, count = problem.table.numbers(problem.spec.price), len(effect.linear_places)
-        reach = dict(zip(effect.random_places, prices @ effect.random[1] / len(prices), strict=True))
+        prices, count = problem.table.numbers(problem.spec.price), len(effect.linear_indices)
+        reach = dict(zip(effect.random_indices, prices @ effect.random[1] / len(prices), strict=True))
         means = (
             problem.population.consumers.variables
             @ problem.population.consumers.weights
@@ -91,12 +100,14 @@ class Calibration:
             yield values.clip(lower, upper)
 
     def refresh(self) -> None:
-        for box in self.boxes:
-            box.set_input_values(values_of(self.inputs))
         with np.errstate(all="ignore"):
-            set_values(self.fitted, np.concatenate([box.evaluate_outputs() for box in self.boxes]))
+            for box in self.boxes:
+                box.settle()
 
     def slopes(self) -> Array:
         """Of the relative misfits, in the parameters at `places`."""
         self.refresh()
-        return np.vstack([box.jacobian() for box in self.boxes]) / self.observed[:, None]
+        return (
+            np.vstack([self.evaluator.at(box.smooth).jacobian[:, self.places] for box in self.boxes])
+            / self.observed[:, None]
+        )

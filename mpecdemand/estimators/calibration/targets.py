@@ -16,9 +16,8 @@ from mpecdemand.data.tables.alignment import Aligner, flattened
 from mpecdemand.data.tables.cells import label_text
 from mpecdemand.demand.responses import View
 from mpecdemand.demand.system import market_codes
-from mpecdemand.estimators.modeling.quantities.formulas import Markups
 from mpecdemand.kernel.blocks import Block
-from mpecdemand.supply.ownership import Ownership
+from mpecdemand.supply.games.factory import conduct_of
 
 RANGES = {
     "margins": (0, 1, "A margin is (price - cost) / price, between 0 and 1."),
@@ -77,7 +76,7 @@ def _by_product(kind: str, problem: Problem, given: Any) -> Targets:
     rows = np.flatnonzero(~np.isnan(values))
     formula: Any = View.own_elasticities
     if kind == "margins":
-        formula = Markups(Ownership.in_model(problem, float(problem.spec.conduct)))
+        formula = conduct_of(problem).markups
     return Targets(kind, formula, [_label(problem, row) for row in rows], values[rows], rows)
 
 

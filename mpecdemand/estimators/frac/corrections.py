@@ -24,7 +24,7 @@ from mpecdemand.estimators.frac.fitting import FracFit, coefficient_jacobian
 from mpecdemand.estimators.frac.options import FracOptions
 from mpecdemand.estimators.frac.regression import FracEstimate, FracRegression
 from mpecdemand.inference.weighting import Rounds
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.kernel.mean_utilities import InvertedShares, MeanUtilities
 from mpecdemand.output.results.flags import Flag
 
 # The kurtosis of a normal distribution, which the asymptotic correction assumes unless it is given another.
@@ -90,12 +90,14 @@ def correct(regression: FracRegression, plain: FracEstimate, options: FracOption
     )
 
 
-def _invert(problem: Problem, utilities: MeanUtilities, fit: FracFit) -> tuple[Array, Array, Array]:
-    """Return theta, delta and the exact xi at FRAC's estimates, under the problem's distribution of tastes."""
+def _invert(
+    problem: Problem, utilities: MeanUtilities, fit: FracFit, near: InvertedShares | None = None
+) -> tuple[InvertedShares, Array]:
+    """Return the inverted shares and the exact xi at FRAC's estimates, under the problem's distribution of tastes."""
     values = match_moments(problem, fit.values)
     beta, theta = values[: problem.n_beta], values[problem.n_beta :]
-    delta = utilities(theta)
-    return theta, delta, delta - problem.x @ beta
+    inverted = utilities.at(theta, near)
+    return inverted, inverted.value - problem.x @ beta
 
 
 def _exact_regressors(regression: FracRegression, fit: FracFit) -> Array:
@@ -107,13 +109,14 @@ def _exact_regressors(regression: FracRegression, fit: FracFit) -> Array:
     problem = regression.problem
     fitter = regression.fitter
     utilities = MeanUtilities(problem.markets, regression.shares)
-    theta, _, xi = _invert(problem, utilities, fit)
-    utilities.jacobian(theta)  # With this in hand, each nearby inversion starts almost at its answer.
+    inverted, xi = _invert(problem, utilities, fit)
+    _ = inverted.theta_jacobian  # With this in hand, each nearby inversion starts almost at its answer.
     regressors = regression.linearised(fit)
     for p in np.flatnonzero(fitter.responsive(fit)):
         name = fitter.names[p]
         step = DIFFERENCE_STEP * fitter.units[p]
-        _, _, moved_xi = _invert(problem, utilities, replace(fit, values=fit.values | {name: fit.values[name] + step}))
+        moved = replace(fit, values=fit.values | {name: fit.values[name] + step})
+        _, moved_xi = _invert(problem, utilities, moved, near=inverted)
         regressors[:, p] = problem.effects.absorb(xi - moved_xi) / step
     return regressors
 
@@ -130,7 +133,7 @@ def _refit(regression: FracRegression, estimate: FracEstimate, limit: int | str)
     utilities = MeanUtilities(problem.markets, regression.shares)
     rounds = Rounds(limit, fitter.units)
     while rounds.another(fitter.vector(estimate.admissible)):
-        _, _, xi = _invert(problem, utilities, estimate.admissible)
+        _, xi = _invert(problem, utilities, estimate.admissible)
         fitted = fitter.regressors @ fitter.coefficients(estimate.admissible.values)
         estimate = regression.estimate(fitted + xi)
     return estimate, rounds
@@ -214,10 +217,12 @@ def _bootstrap(regression: FracRegression, plain: FracEstimate, options: FracOpt
 def _bootstrap_draws(regression: FracRegression, fit: FracFit, options: FracOptions) -> Array:
     """Return the estimates of the replications that succeed, as (replications, parameters)."""
     problem = regression.problem
-    theta, delta, xi = _invert(problem, MeanUtilities(problem.markets, regression.shares), fit)
+    inverted, xi = _invert(problem, MeanUtilities(problem.markets, regression.shares), fit)
     errors = problem.effects.absorb(xi)
     # Centring makes the resampled errors satisfy the moments. Sorting frees the pool from the order of the rows.
-    replication = _FracReplication(problem, options, theta, delta - errors, np.sort(errors) - errors.mean())
+    replication = _FracReplication(
+        problem, options, inverted.theta, inverted.value - errors, np.sort(errors) - errors.mean()
+    )
     # A checkpoint stays valid when more replications are asked for, since each depends only on its number.
     settings = {key: value for key, value in recorded(options).items() if key != "replications"}
     begin_quiet_spell()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from mpecdemand.common.errors import InputError, require_choice, require_count, require_flag, suggestion
 from mpecdemand.common.parallel.tasks import Workers
-from mpecdemand.data.problem.parameters import find_column
+from mpecdemand.data.formulas.columns import find_column
 from mpecdemand.data.problem.problem import Problem
 from mpecdemand.demand.approximation.equation import Pair, all_pairs
 from mpecdemand.inference.kinds import CLUSTERED, ROBUST

@@ -1,112 +1,194 @@
-"""Moment blocks. GMM stacks them, and knows nothing else of them."""
+"""Moment blocks. GMM stacks them by name, and knows nothing else of them.
 
+A block is a value that never changes. It gives its moments as a `Smooth` of the parameters, and says how a model
+defines them, what their covariance needs, what their optimal instruments are, and what the summary should say of them.
+"""
+
+import copy
 from abc import ABC, abstractmethod
-from functools import partial
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
-from pyomo.core import Var
+from pyomo.core import Constraint
+from pyomo.core.expr import SumExpression
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.estimators.modeling.estimator import EstimatorModel
-from mpecdemand.estimators.modeling.shocks.levels import Shocks
-from mpecdemand.estimators.modeling.shocks.shock import Shock, Symbols
-from mpecdemand.estimators.modeling.statistic import LinearStatistic
-from mpecdemand.estimators.modeling.variables import values_of
-from mpecdemand.inference.moments import Part, RowMoments
+from mpecdemand.common.smooth import Smooth
+from mpecdemand.common.smooth_algebra import WeightedSums, written_out
+from mpecdemand.estimators.demand_program import DemandProgram
+from mpecdemand.estimators.formulations.formulation import Statistic
+from mpecdemand.estimators.reporting.report import Report
+from mpecdemand.estimators.shocks.shocks import Shocks
+from mpecdemand.inference.parts import MomentPart, RowMoments
+from mpecdemand.solver.components.definitions import BoxDefinition, Definition
+from mpecdemand.solver.components.evaluator import Evaluator
+from mpecdemand.solver.components.expressions import Coefficients
 
 
 class MomentBlock(ABC):
-    """The moments basis'shock, held by the variables `<name>_moments`.
+    """Some moments that belong together, which a model holds as the variables `<name>_moments`.
 
-    Other instruments may take the place of the first, so there can be `room` for more variables. The spare are zero.
+    Attributes
+    ----------
+    moments
+        The moments as a function of the parameters, with a name for each. Other instruments may take the place of the
+        first ones, so there may be spare outputs at the end, which are zero.
+    size
+        The number of moments in use.
+    formula
+        What they are, as a sentence with the formula between backticks.
+    unit
+        Their rough size, which scales their variables.
     """
 
-    is_linear = False  # In gamma, and in every beta but the price's.
-    tests_supply = False  # Whether these are moments of the cost shock.
+    # Whether they rest on the firms' conduct, and so are among those that `fit.supply_test` tests.
+    tests_supply = False
+    # Whether their instruments are the optimal ones.
+    is_optimal = False
 
-    def __init__(self, estimator: EstimatorModel, name: str, basis: Array, room: int = 0, unit: float = 1.0) -> None:
-        self.estimator, self.name = estimator, name
-        self.basis = self.first_basis = basis
-        estimator.model.add_component(f"{name}_moments", variables := Var(range(max(basis.shape[1], room, 1))))
-        self.variables = list(variables.values())
-        # IPOPT damps all variables alike, and these only stand between the parameters and the weighted moments.
-        estimator.model.scaling_factor.update((variable, 0.02 / unit) for variable in self.variables)
+    def __init__(self, name: str, moments: Smooth, size: int, formula: str, unit: float = 1.0) -> None:
+        self.name = name
+        self.moments = moments
+        self.size = size
+        self.formula = formula
+        self.unit = unit
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
 
     @property
     def label(self) -> str:
+        """What a message calls the block."""
         return self.name.replace("_", " ")
 
-    @property
-    def size(self) -> int:
-        return self.basis.shape[1]
-
-    @property
-    def padded(self) -> Array:
-        spare = len(self.variables) - self.size
-        return np.pad(self.basis, ((0, 0), (0, spare))) if spare else self.basis
+    @abstractmethod
+    def define(self, block: Any, program: DemandProgram, statistic: Statistic) -> Definition:
+        """Add the components that make the statistic's variables equal to the moments."""
 
     @abstractmethod
-    def shock(self, shocks: Shocks) -> Shock: ...
+    def sample(self, evaluator: Evaluator, parameters: Array) -> MomentPart:
+        """Return the moments at some parameters, with what their covariance needs."""
 
-    def gross_shock(self, shocks: Shocks) -> Shock:
-        """Any that has the same moments, and may be quicker."""
-        return self.shock(shocks)
+    def with_optimal_instruments(self, bases: Mapping[str, Array]) -> Self:
+        """Return the block with its optimal instruments, given those of each equation. By default it keeps its own."""
+        return self
 
-    def sums(self, shocks: Shocks) -> Shock:
-        """The moments as a function of the parameters."""
-        return shocks.summed(self.gross_shock(shocks), self.basis)
-
-    @abstractmethod
-    def sample(self) -> Part:
-        """The moments at the model's parameters, with what their covariance needs."""
-
-    def slopes(self) -> Array:
-        """Their derivatives in every parameter."""
-        return self.sums(self.estimator.shocks).slopes(values_of(self.estimator.parameters))
-
-    def declare(self, symbols: Symbols | None) -> None:  # noqa: B027
-        """Add the components that define the variables: rows in these symbols, or else a grey box."""
-
-    def use(self, basis: Array | None) -> None:
-        """Other instruments, or else the first."""
-        self.basis = self.first_basis if basis is None else basis
-
-    def refresh(self) -> None:  # noqa: B027
-        """Give the variables the values that the parameters imply."""
-
-    def definitions(self) -> list[Any]:
-        """The row that defines each moment, where there are rows. Deactivating one leaves that moment out."""
-        return []
+    def annotate(self, report: Report, part: Any) -> None:  # noqa: B027
+        """Add the block's own tables, notes and warnings to a report. `part` is its sample at the estimates."""
 
 
-class DemandMoments(MomentBlock):
-    """Q'xi, where Q is an orthonormal basis for the instruments. The demand block defines them."""
+class ShockMoments(MomentBlock):
+    """The moments basis'shock, for any shock with one value for each row of the products table.
 
-    is_linear = True
+    Parameters
+    ----------
+    shock
+        The residual, whose expectation given the instruments is zero.
+    basis
+        An orthonormal basis for the instruments, as (rows, instruments), with rows in the problem's market order.
+    names
+        The name of each instrument. Column k of the basis is what instrument k adds to those before it.
+    gross
+        A quicker shock with the same moments, if there is one.
+    n_included
+        How many of the first instruments are also regressors in the shock's equation.
+    n_rows
+        How many rows have a residual, if some have none.
+    room
+        The least number of variables, so that optimal instruments can take the place of these.
+    """
 
-    def __init__(self, estimator: EstimatorModel, room: int) -> None:
-        super().__init__(estimator, "demand", estimator.problem.instruments.basis, room)
-        self.statistic = self._first = LinearStatistic(list(range(estimator.problem.n_beta)), self.padded.T)
+    def __init__(
+        self,
+        name: str,
+        shocks: Shocks,
+        shock: Smooth,
+        basis: Array,
+        names: Sequence[str],
+        formula: str = "",
+        *,
+        gross: Smooth | None = None,
+        n_included: int = 0,
+        n_rows: int | None = None,
+        room: int = 0,
+        unit: float = 1.0,
+    ) -> None:
+        self.shocks = shocks
+        self.shock = shock
+        self.basis = basis
+        self.gross = gross or shock
+        self.n_included = n_included
+        self.n_rows = n_rows
+        spares = [f"spare {k + 1}" for k in range(max(room, 1) - len(names))]
+        formula = formula or f"The {name} moments: instruments times a residual."
+        super().__init__(name, self._sums(basis, [*names, *spares]), basis.shape[1], formula, unit)
 
-    def use(self, basis: Array | None) -> None:
-        super().use(basis)
-        self.statistic = self._first if basis is None else LinearStatistic(self._first.places, self.padded.T)
-        if (definition := self.estimator.demand.definition).statistic is not self.statistic:
-            definition.restate(self.statistic)
+    def define(self, block: Any, program: DemandProgram, statistic: Statistic) -> Definition:
+        if program.explicit is None:
+            return BoxDefinition(block, program.evaluator, statistic.variables, statistic.smooth, statistic.doc)
+        return _ShockRows(block, program.evaluator, statistic, written_out(self.shock, program.explicit.symbols))
 
-    def sample(self) -> RowMoments:
-        estimator = self.estimator
-        included = estimator.problem.instruments.n_included if self.statistic is self._first else self.size
-        slopes = partial(estimator.shocks.xi.slopes, values_of(estimator.parameters))
-        return RowMoments(self.basis, estimator.problem.effects.absorb(estimator.xi()), included, slopes)
+    def sample(self, evaluator: Evaluator, parameters: Array) -> RowMoments:
+        at = evaluator.at(self.shock, parameters)
+        return RowMoments(self.basis, at.value, self.n_included, lambda: at.jacobian, n_rows=self.n_rows)
 
-    def shock(self, shocks: Shocks) -> Shock:
-        return shocks.xi
+    def with_optimal_instruments(self, bases: Mapping[str, Array]) -> Self:
+        if self.name not in bases:
+            return self
+        optimal = copy.copy(self)
+        optimal.basis = bases[self.name]
+        optimal.size = optimal.n_included = optimal.basis.shape[1]
+        optimal.moments = self._sums(optimal.basis, self.moments.names)
+        optimal.is_optimal = True
+        return optimal
 
-    def gross_shock(self, shocks: Shocks) -> Shock:
-        return shocks.gross_xi
+    def _sums(self, basis: Array, names: Sequence[str]) -> Smooth:
+        spare = len(names) - basis.shape[1]
+        return self.shocks.sums(np.pad(basis, ((0, 0), (0, spare))) if spare else basis, self.gross, names)
 
-    def definitions(self) -> list[Any]:
-        rows = self.estimator.demand.block.find_component("statistic.definition")
-        return [] if rows is None else list(map(dict(rows.items()).get, range(self.size)))
+
+class _ShockRows(Definition):
+    """Declares `rows`, in which each moment is its instrument times the residuals' Pyomo expressions."""
+
+    def __init__(self, block: Any, evaluator: Evaluator, statistic: Statistic, residuals: np.ndarray) -> None:
+        super().__init__(evaluator, statistic.variables, statistic.smooth)
+        doc = "The orthonormal instruments."
+        self.coefficients = [Coefficients(block, "instruments", self._matrix(), doc, statistic.constant)]
+        block.rows = self.rows = Constraint(range(len(self.variables)), doc=statistic.doc)
+        for r, instrument in enumerate(self.coefficients[0].symbols):
+            terms = [z * residual for z, residual in zip(instrument.tolist(), residuals, strict=True)]
+            block.rows[r] = self.variables[r] == SumExpression(terms)
+
+    def load(self, smooth: Smooth) -> None:
+        super().load(smooth)
+        self.coefficients[0].load(self._matrix())
+
+    def _matrix(self) -> Array:
+        assert isinstance(self.smooth, WeightedSums)
+        return self.smooth.matrix
+
+
+class DemandMoments(ShockMoments):
+    """Q'xi, where Q is an orthonormal basis for the instruments. `model.demand` defines them."""
+
+    def __init__(self, shocks: Shocks, room: int = 0) -> None:
+        instruments = shocks.problem.instruments
+        super().__init__(
+            "demand",
+            shocks,
+            shocks.xi,
+            instruments.basis,
+            instruments.names,
+            "The demand moments, `m = Q'(delta - X beta)`, with `Q` the orthonormal instruments.",
+            gross=shocks.gross_xi,
+            n_included=instruments.n_included,
+            room=room,
+        )
+
+    def weigh(self, columns: Array) -> Array:
+        """Return the moments that each column would have if it were xi, with zeros for the spare ones."""
+        return np.pad(self.basis.T @ columns, ((0, self.moments.size - self.size), (0, 0)))
+
+    def annotate(self, report: Report, part: RowMoments) -> None:
+        report.notes += report.problem.instruments.notes

@@ -1,148 +1,200 @@
-"""Continuously updated GMM: the criterion m'S^-1 m, with the moments' covariance S taken at the same parameters."""
+"""Continuously updated GMM: the criterion m'S^-1 m, with the moments' covariance S taken at the same parameters.
 
+Let y = S^-1 m, and let D be the derivative of S y in the parameters with y held. If the moments move by dm, the
+gradient is y'(2 dm - D). The Hessian is 2 (dm - D)'S^-1 (dm - D), plus that of 2 y'm - y'S y with y held.
+`UpdatedCovariance` computes these pieces once. The model and the search each put them together for their own x.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import Param, Var
+from pyomo.core import Var
 from scipy import sparse
-from scipy.linalg import solve_triangular
 
 from mpecdemand.common.arrays import Array, Indices
 from mpecdemand.common.errors import NumericalError
-from mpecdemand.common.linear_algebra import regress
-from mpecdemand.estimators.modeling.greybox import DenseBox
-from mpecdemand.estimators.modeling.least_squares import LeastSquares
-from mpecdemand.estimators.modeling.shocks.shock import Shock
-from mpecdemand.estimators.modeling.variables import set_values, values_of
-from mpecdemand.inference.moments import Moments, RowMoments
+from mpecdemand.common.linear_algebra import inverse_cholesky
+from mpecdemand.common.smooth import Evaluation, EvaluationPoint, HessianSweep, Smooth
+from mpecdemand.inference.kinds import CovarianceKind
+from mpecdemand.inference.moments import Moments
+from mpecdemand.inference.parts import RowMoments
+from mpecdemand.solver.components.definitions import BoxDefinition
+from mpecdemand.solver.components.evaluator import Evaluator
+from mpecdemand.solver.components.expressions import Coefficients
+from mpecdemand.solver.components.variables import name_of
 
-Blocks = list[tuple[Array, Shock]]  # Each block's instruments and residual.
+
+@dataclass(frozen=True)
+class UpdatedWeights:
+    """What S is made of: each block's instruments and shock, the kind of covariance, and the clusters."""
+
+    bases: Sequence[Array]
+    shocks: Sequence[Smooth]
+    kind: CovarianceKind
+    clusters: Indices
 
 
-class UpdatedCovariance:
-    """S at some parameters, uncentred, and its derivatives against y = S^-1 m."""
+@dataclass(frozen=True)
+class _CovarianceDerivatives:
+    """With y held: D; the Hessian of y'S y if the shocks were linear; and its gradient in each block's shock."""
 
-    def __init__(self, blocks: Blocks, kind: str, clusters: Indices, parameters: Array, moments: Array | None) -> None:
-        self.blocks, self.kind, self.parameters = blocks, kind, parameters
-        self.residuals = [shock.values(parameters) for _, shock in blocks]
-        sample = Moments([RowMoments(basis, own) for (basis, _), own in zip(blocks, self.residuals, strict=True)])
+    moved: Array
+    hessian: Array
+    adjoints: list[Array]
+
+
+class UpdatedCovariance(Evaluation):
+    """S at some parameters, uncentred. `root` is the inverse of its Cholesky factor, and `weighted` is root @ m.
+
+    m is the sample's own moments, unless `moments` gives other values for them.
+    """
+
+    def __init__(
+        self, smooth: Smooth, x: Array, weights: UpdatedWeights, shocks: list[Evaluation], moments: Array | None = None
+    ) -> None:
+        super().__init__(smooth, x, shocks)
+        self.weights = weights
+        sample = Moments([RowMoments(basis, shock.value) for basis, shock in zip(weights.bases, shocks, strict=True)])
         try:
-            lower = np.linalg.cholesky(sample.covariance(kind, clusters))
+            self.root = inverse_cholesky(sample.covariance(weights.kind, weights.clusters))
         except np.linalg.LinAlgError:
             raise NumericalError("The moments' covariance is singular at these parameters.") from None
-        self.root = solve_triangular(lower, np.eye(len(lower)), lower=True)
         self.weighted = self.root @ (sample.values if moments is None else moments)
-        self.y, n = self.weighted @ self.root, len(clusters)
-        ends = np.cumsum([basis.shape[1] for basis, _ in blocks])[:-1]
-        self.fitted = [basis @ y for (basis, _), y in zip(blocks, np.split(self.y, ends), strict=True)]
-        self._summing = sparse.csr_array((np.ones(n), (clusters if kind == "cluster" else np.arange(n), np.arange(n))))
+        self.y = self.weighted @ self.root
+        ends = np.cumsum([basis.shape[1] for basis in weights.bases])[:-1]
+        # Each block's instruments times its part of y, by row.
+        self.fitted = [basis @ y for basis, y in zip(weights.bases, np.split(self.y, ends), strict=True)]
+        self._derivatives: _CovarianceDerivatives | None = None
 
-    def derivatives(self) -> tuple[list[Array], Array, Array, list[Array]]:
-        """Each shock's slopes; those of S y; the Hessian of y'S y if the shocks were linear; its gradient in each."""
-        slopes, bases = [shock.slopes(self.parameters) for _, shock in self.blocks], [basis for basis, _ in self.blocks]
-        if self.kind == "unadjusted":
-            fitted, residuals = np.array(self.fitted), np.array(self.residuals)
-            inner, pairs = fitted @ fitted.T / fitted.shape[1], list(zip(fitted, residuals, slopes, strict=True))
-            moved = [
-                sum(np.outer(v @ basis, xi @ own + e @ d) for v, xi, d in pairs) / len(e)
-                for basis, e, own in zip(bases, residuals, slopes, strict=True)
-            ]
-            hessian = sum(2 * k * slopes[a].T @ slopes[b] for (a, b), k in np.ndenumerate(inner))
-            return slopes, np.vstack(moved), np.asarray(hessian), list(2 * inner @ residuals)
-        total = self._summing @ sum(v * xi for v, xi in zip(self.fitted, self.residuals, strict=True))
-        total_slopes = self._summing @ sum(v[:, None] * d for v, d in zip(self.fitted, slopes, strict=True))
-        on_rows, slopes_on_rows = total @ self._summing, self._summing.T @ total_slopes
+    @property
+    def derivatives(self) -> _CovarianceDerivatives:
+        if self._derivatives is None:
+            self._derivatives = self._homoskedastic() if self.weights.kind.homoskedastic else self._by_groups()
+        return self._derivatives
+
+    def _homoskedastic(self) -> _CovarianceDerivatives:
+        """Block (a, b) of S is Q_a'Q_b times the mean of the two shocks' product."""
+        fitted, residuals = np.array(self.fitted), np.array([shock.value for shock in self.arguments])
+        jacobians, n_rows = [shock.jacobian for shock in self.arguments], fitted.shape[1]
+        blocks = list(zip(fitted, residuals, jacobians, strict=True))
         moved = [
-            basis.T @ (xi[:, None] * slopes_on_rows + on_rows[:, None] * d)
-            for basis, xi, d in zip(bases, self.residuals, slopes, strict=True)
+            sum(np.outer(v @ basis, other @ jacobian + residual @ of_other) for v, other, of_other in blocks) / n_rows
+            for basis, (_, residual, jacobian) in zip(self.weights.bases, blocks, strict=True)
         ]
-        return slopes, np.vstack(moved), 2 * total_slopes.T @ total_slopes, [2 * v * on_rows for v in self.fitted]
+        inner = fitted @ fitted.T / n_rows
+        hessian = sum(2 * k * jacobians[a].T @ jacobians[b] for (a, b), k in np.ndenumerate(inner))
+        return _CovarianceDerivatives(np.vstack(moved), np.asarray(hessian), list(2 * inner @ residuals))
 
-    def curvature(self, weights: list[Array]) -> Array:
-        pairs = zip(self.blocks, weights, strict=True)
-        return np.sum([shock.curvature(self.parameters, own) for (_, shock), own in pairs], axis=0)
-
-
-class UpdatedBox(DenseBox):
-    """The criterion, from the parameters and the moments. It is zero until it is given `blocks`."""
-
-    def __init__(self, n_parameters: int, n_moments: int, kind: str, clusters: Indices) -> None:
-        super().__init__(n_parameters, n_moments, 1)
-        self.kind, self.clusters = kind, clusters
-        self.blocks: Blocks = []
-
-    def _at(self) -> UpdatedCovariance:
-        return UpdatedCovariance(self.blocks, self.kind, self.clusters, self.beta, self.theta)
-
-    def evaluate_outputs(self) -> Array:
-        return np.array([np.sum(self._at().weighted ** 2) if self.blocks else 0.0])
-
-    def jacobian(self) -> Array:
-        if not self.blocks:
-            return np.zeros(self.n_parameters)
-        here = self._at()
-        return np.append(-here.y @ here.derivatives()[1], 2 * here.y)
-
-    def hessian(self) -> Array:
-        if not self.blocks:
-            return np.zeros((self.n_parameters,) * 2)
-        here = self._at()
-        _, moved, bend, pulls = here.derivatives()
-        along = here.root @ np.hstack([-moved, np.eye(len(moved))])
-        hessian = 2 * along.T @ along
-        hessian[: self.n_beta, : self.n_beta] -= bend + here.curvature(pulls)
-        return self.weights[0] * hessian
+    def _by_groups(self) -> _CovarianceDerivatives:
+        """y'S y is the sum over rows, or over clusters, of the square of their total of fitted * shock."""
+        weights, shocks = self.weights, self.arguments
+        rows = np.arange(len(weights.clusters))
+        summing = sparse.csr_array((np.ones(len(rows)), (weights.clusters if weights.kind.clustered else rows, rows)))
+        totals = summing @ sum(v * shock.value for v, shock in zip(self.fitted, shocks, strict=True))
+        jacobian = summing @ sum(v[:, None] * shock.jacobian for v, shock in zip(self.fitted, shocks, strict=True))
+        totals_by_row, jacobian_by_row = totals @ summing, summing.T @ jacobian
+        moved = [
+            basis.T @ (shock.value[:, None] * jacobian_by_row + totals_by_row[:, None] * shock.jacobian)
+            for basis, shock in zip(weights.bases, shocks, strict=True)
+        ]
+        adjoints = [2 * v * totals_by_row for v in self.fitted]
+        return _CovarianceDerivatives(np.vstack(moved), 2 * jacobian.T @ jacobian, adjoints)
 
 
-class ContinuousWeights:
-    """Declares `criterion`, and `before`, which is one in the steps that lead up to it and then zero."""
+class UpdatedCriterion(Smooth):
+    """m'S^-1 m for the model, whose x is the parameters and then the variables m. It is zero without `weights`."""
 
-    def __init__(self, block: Any, parameters: list[Any], moments: list[Any], kind: str, clusters: Indices) -> None:
-        block.criterion, block.before = (
-            Var(),
-            Param(initialize=1.0, mutable=True, doc="set by the estimator"),
+    def __init__(self, n_parameters: int, n_moments: int, weights: UpdatedWeights | None) -> None:
+        super().__init__(1, inputs=range(n_parameters + n_moments))
+        self.n_parameters = n_parameters
+        self.weights = weights
+
+    def evaluate(self, point: EvaluationPoint) -> Evaluation:
+        if self.weights is None:
+            at = Evaluation(self, point.x)
+            at.value = np.zeros(1)
+            return at
+        parameters, moments = np.split(point.x, [self.n_parameters])
+        at_parameters = EvaluationPoint(parameters, point.latest, point.substitutes, point.trial)
+        shocks = [at_parameters.of(shock) for shock in self.weights.shocks]
+        at = UpdatedCovariance(self, point.x, self.weights, shocks, moments)
+        at.value = np.array([at.weighted @ at.weighted])
+        return at
+
+    def jacobian(self, at: Any) -> Array:
+        if self.weights is None:
+            return np.zeros((1, len(at.x)))
+        return np.append(-at.y @ at.derivatives.moved, 2 * at.y)[None]
+
+    def backward(self, at: Any, weights: Array, sweep: HessianSweep) -> None:
+        if self.weights is None:
+            return
+        derivatives, in_parameters = at.derivatives, HessianSweep(self.n_parameters)
+        for shock, adjoint in zip(at.arguments, derivatives.adjoints, strict=True):
+            in_parameters.add(shock, adjoint)
+        along = at.root @ np.hstack([-derivatives.moved, np.eye(len(at.y))])
+        sweep.hessian += 2 * weights[0] * along.T @ along
+        sweep.add_block(range(self.n_parameters), -weights[0] * (derivatives.hessian + in_parameters.finish()))
+
+
+class UpdatedResiduals(Smooth):
+    """root @ m for the search, whose x is the parameters. Its sum of squares is the criterion.
+
+    The Cholesky factor's own derivative is costly, and a sum of squares does not need it. So `jacobian` is not the
+    residuals' own: it is a matrix J for which 2 J'r is the criterion's exact gradient. Likewise the Hessian at the
+    weights r is what must be added to J'J to give half of the criterion's exact Hessian. No other weights may be given.
+    """
+
+    def __init__(self, weights: UpdatedWeights) -> None:
+        super().__init__(sum(basis.shape[1] for basis in weights.bases), weights.shocks)
+        self.weights = weights
+
+    def evaluate(self, point: EvaluationPoint) -> Evaluation:
+        at = UpdatedCovariance(self, point.x, self.weights, [point.of(shock) for shock in self.arguments])
+        at.value = at.weighted
+        return at
+
+    def jacobian(self, at: Any) -> Array:
+        return at.root @ (self._of_moments(at) - at.derivatives.moved / 2)
+
+    def backward(self, at: Any, weights: Array, sweep: HessianSweep) -> None:
+        derivatives = at.derivatives
+        whole = at.root @ (self._of_moments(at) - derivatives.moved)
+        sweep.hessian += whole.T @ whole - at.jacobian.T @ at.jacobian - derivatives.hessian / 2
+        for shock, fitted, adjoint in zip(at.arguments, at.fitted, derivatives.adjoints, strict=True):
+            sweep.add(shock, fitted - adjoint / 2)
+
+    def _of_moments(self, at: Evaluation) -> Array:
+        """Return the Jacobian of m."""
+        return np.vstack(
+            [basis.T @ shock.jacobian for basis, shock in zip(self.weights.bases, at.arguments, strict=True)]
         )
-        self.block, self._inputs = block, [*parameters, *moments]
-        self.box = UpdatedBox(len(parameters), len(moments), kind, clusters)
-        self.box.attach(block, self._inputs, [block.criterion])
-
-    def use(self, blocks: Blocks) -> None:
-        self.box.blocks = blocks
-        self.block.before.set_value(0.0 if blocks else 1.0)
-
-    def refresh(self) -> None:
-        self.box.set_input_values(values_of(self._inputs))
-        set_values([self.block.criterion], self.box.evaluate_outputs())
 
 
-class UpdatedSquares(LeastSquares):
-    """For a scout. The slopes and the curvature are those that give the criterion its true gradient and Hessian."""
+class UpdatingSlot:
+    """Declares the variable `criterion`, which a grey box makes m'S^-1 m, and the parameter `before`.
 
-    def __init__(self, blocks: Blocks, kind: str, clusters: Indices, n_parameters: int, forget: Any) -> None:
-        self._arguments, self._forget = (blocks, kind, clusters), forget
-        self.places, self.linear = list(range(n_parameters)), []
+    In the steps that lead up to continuous updating, `criterion` is zero and `before` is one. Then they change places,
+    so the model's criterion can be before * g'g + criterion throughout.
+    """
 
-    def residuals(self, values: Array) -> Array:
-        self._here = UpdatedCovariance(*self._arguments, values, None)
-        return self._here.weighted
+    def __init__(self, block: Any, parameters: Evaluator, moments: Sequence[Any]) -> None:
+        self._shape = len(parameters.variables), len(moments)
+        block.criterion = Var(doc="The continuously updated criterion, which is zero in the steps before it.")
+        self._before = Coefficients(block, "before", np.ones(1), "One in the steps before continuous updating.")
+        self.coefficients = [self._before]
+        self.before = self._before.symbols[0]
+        evaluator = Evaluator([*parameters.variables, *moments], [*parameters.names, *map(name_of, moments)])
+        evaluator.warm_start = parameters.warm_start
+        evaluator.failures = parameters.failures
+        zero = UpdatedCriterion(*self._shape, None)
+        self._definition = BoxDefinition(block, evaluator, [block.criterion], zero, block.doc)
 
-    def slopes(self) -> Array:
-        here = self._here
-        slopes, self._moved, self._bend, self._pulls = here.derivatives()
-        self._plain = np.vstack([basis.T @ own for (basis, _), own in zip(here.blocks, slopes, strict=True)])
-        return here.root @ (self._plain - self._moved / 2)
+    def load(self, weights: UpdatedWeights | None) -> None:
+        self._before.load(np.array([float(weights is None)]))
+        self._definition.load(UpdatedCriterion(*self._shape, weights))
 
-    def curvature(self, weights: Array) -> Array:
-        here, half = self._here, self.slopes()
-        whole = here.root @ (self._plain - self._moved)
-        pulls = [fitted - pull / 2 for fitted, pull in zip(here.fitted, self._pulls, strict=True)]
-        return whole.T @ whole - half.T @ half - self._bend / 2 + here.curvature(pulls)
-
-    def fit(self, values: Array, places: list[int]) -> Array:
-        """By the plain moments, in which these are linear."""
-        blocks = self._arguments[0]
-        moments = np.concatenate([shock.values(values) @ basis for basis, shock in blocks])
-        return -regress(np.vstack([basis.T @ shock.slopes(values)[:, places] for basis, shock in blocks]), moments)
-
-    def forget(self) -> None:
-        self._forget()
+    def settle(self) -> None:
+        self._definition.settle()

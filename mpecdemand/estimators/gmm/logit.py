@@ -97,7 +97,7 @@ def _without_tastes(problem: Problem) -> tuple[Problem, list[str]]:
     """Return the problem's demand side with no random coefficients, and a note if it had some."""
     pairs = problem.population.pairs
     # Barriers restrict what each consumer can buy, so unlike tastes they cannot simply be left out.
-    if pairs is not None and pairs.barriers is not None:
+    if pairs is not None and pairs.log_availability is not None:
         problem.refuse_pairs("The logit")
     if not problem.tastes.n_tastes:
         return problem.demand_only, []

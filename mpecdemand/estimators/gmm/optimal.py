@@ -1,34 +1,46 @@
-"""Chamberlain's optimal instruments, approximated at xi = 0 as in section 3.1 of Vincent (2015)."""
+"""Chamberlain's optimal instruments, approximated at xi = 0 as in section 3.1 of Vincent (2015).
+
+They are the expected derivatives of the shocks in the parameters, given the exogenous data. The expectation is replaced
+by the derivative at predicted prices and at shocks of zero.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from mpecdemand.common.arrays import Array
+from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.common.errors import InputError, NumericalError, listing
 from mpecdemand.common.linear_algebra import basis_of, lengths
+from mpecdemand.common.smooth import WarmStart
 from mpecdemand.data import formulas
 from mpecdemand.data.formulas.generated import Generators
 from mpecdemand.data.problem.problem import Problem
 from mpecdemand.data.tables.table import Table
-from mpecdemand.demand.system import Demand, Effect
-from mpecdemand.estimators.modeling.open_model import OpenModel
-from mpecdemand.estimators.modeling.shocks.levels import Shocks
-from mpecdemand.estimators.modeling.supply.old_margins import Margins
-from mpecdemand.estimators.modeling.variables import values_of
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.demand.effects import Effect
+from mpecdemand.demand.system import Demand
+from mpecdemand.estimators.demand_program import DemandProgram
+from mpecdemand.estimators.starting.search_plan import ROOT
 from mpecdemand.kernel.markets import Markets
+from mpecdemand.kernel.mean_utilities import MeanUtilities
+from mpecdemand.solver.components.variables import values_of
+from mpecdemand.solver.open_model import OpenModel
 from mpecdemand.supply.costs import CostCurves, sales_scales
-from mpecdemand.supply.equilibrium import Game, solve_prices
-from mpecdemand.supply.ownership import Ownership
+from mpecdemand.supply.equilibria import Sellers
+from mpecdemand.supply.games.factory import fitted_conduct
+from mpecdemand.supply.margins import Margins
 
-SOLVED = 1e-8
-SMALLEST_SPREAD = 1e-2  # At sigma = 0 the derivative vanishes. Near it, it has the direction of the variance's.
+# At sigma = 0 the derivative vanishes, and would leave sigma without an instrument. At this many units it has the
+# direction of the derivative in the variance.
+SMALLEST_SPREAD = 1e-2
+# A parameter within this many units of a limit is taken to be held there.
+AT_LIMIT = 1e-5
 
 
 def expected_table(problem: Problem, shifters: bool | str | Sequence[str]) -> Table:
-    """The products, with each endogenous column replaced by its least-squares prediction."""
+    """Return the products, with each endogenous column replaced by its least-squares prediction.
+
+    The predictors are the exogenous terms with the formula `shifters`, or all the instruments if that is True.
+    """
     table, instruments = problem.table, problem.instruments
     basis = instruments.basis
     if not isinstance(shifters, bool):
@@ -52,83 +64,89 @@ def expected_table(problem: Problem, shifters: bool | str | Sequence[str]) -> Ta
     return table.with_columns(predictions)
 
 
-def optimal_bases(
-    problem: Problem, expected: Table, values: Array, shocks: Shocks, free: np.ndarray, shifters: object
-) -> list[Array]:
-    """Orthonormal bases for the expected derivatives of xi, and of any omega, in the `free` parameters.
+def optimal_bases(program: DemandProgram, expected: Table, free: Mask, shifters: object) -> dict[str, Array]:
+    """Return an orthonormal basis of optimal instruments for "demand", and for any "supply", at the model's values.
 
-    With both, each equation takes its row of the inverse covariance of the shocks times the two derivatives.
+    There is a column for each `free` parameter, less those that add nothing. With both equations, each takes its row of
+    the shocks' inverse covariance times the two derivatives.
     """
-    nudged, supply = values.copy(), problem.supply
-    for p, parameter in enumerate(problem.parameters):
-        if parameter.is_spread and free[p] and abs(values[p]) < SMALLEST_SPREAD * parameter.unit:
-            nudged[p] = SMALLEST_SPREAD * parameter.unit
-    fitted = Demand.fitted(problem, values, shocks.utilities(values[problem.theta]))
-    effects = fitted.xi - problem.effects.absorb(fitted.xi)
+    problem, shocks, supply = program.problem, program.shocks, program.problem.supply
+    values = values_of(program.parameters)
+    fitted = Demand.fitted(problem, values, program.demand.inverted_delta())
+    demand_effects = fitted.xi - problem.effects.absorb(fitted.xi)
     if supply is not None:
-        in_cost = shocks.gross_omega.values(values) - shocks.omega.values(values)
-        expected = _with_equilibrium_prices(fitted, expected, effects, in_cost) if shifters is True else expected
+        omega = program.evaluator.at(shocks.omega).value
+        cost_effects = program.evaluator.at(shocks.gross_omega).value - omega
+        if shifters is True:
+            expected = _with_equilibrium_prices(fitted, expected, demand_effects, cost_effects)
     try:
         x, random_x = (formulas.evaluate(c, expected) for c in (problem.linear_columns, problem.taste_model.columns))
     except InputError as error:
         raise InputError(f"At the predicted values that optimal instruments use: {error}") from None
-    delta, theta = x @ fitted.beta + effects, nudged[problem.theta]
+
+    nudged = _away_from_zero(problem, values, free)
+    delta = x @ fitted.beta + demand_effects
     markets = Markets(expected.starts, random_x, problem.population.consumers, problem.tastes, problem.nests)
-    slopes = np.zeros((len(x), len(values)))
-    slopes[:, : problem.theta.stop] = np.hstack([-x, markets.delta_jacobian(theta, delta)])
-    if not np.isfinite(slopes).all():
+    of_xi = np.zeros((len(x), len(values)))
+    of_xi[:, : problem.theta.stop] = np.hstack([-x, markets.delta_jacobian(nudged[problem.theta], delta)])
+    if not np.isfinite(of_xi).all():
         raise InputError("Optimal instruments cannot be computed: some predicted share is zero. Use other instruments.")
     if supply is None:
-        return [basis_of(problem.effects.absorb(slopes[:, free]), lengths(slopes[:, free]))]
-    both = np.stack([slopes, _cost_slopes(problem, expected, markets, delta, nudged, in_cost)])[..., free]
-    precision = np.linalg.inv(np.cov(shocks.xi.values(values), shocks.omega.values(values)))
-    mixed = np.tensordot(precision, both, axes=1)
-    return [
-        basis_of(own.absorb(z), lengths(z)) for own, z in zip((problem.effects, supply.effects), mixed, strict=True)
-    ]
+        return {"demand": basis_of(problem.effects.absorb(of_xi[:, free]), lengths(of_xi[:, free]))}
+
+    of_omega = _cost_jacobian(problem, expected, markets, delta, nudged, cost_effects)
+    precision = np.linalg.inv(np.cov(program.evaluator.at(shocks.xi).value, omega))
+    for_demand, for_supply = np.tensordot(precision, np.stack([of_xi, of_omega])[..., free], axes=1)
+    return {
+        "demand": basis_of(problem.effects.absorb(for_demand), lengths(for_demand)),
+        "supply": basis_of(supply.effects.absorb(for_supply), lengths(for_supply)),
+    }
 
 
-def _with_equilibrium_prices(fitted: Demand, expected: Table, effects: Array, in_cost: Array) -> Table:
-    """At shocks of zero. A market that has no equilibrium there keeps its least-squares prediction."""
-    problem, supply, everywhere = fitted.problem, fitted.problem.supply, np.ones(len(expected))
-    assert supply is not None
-    curves = CostCurves.of(supply, fitted.gamma, expected, problem.sizes, in_cost)
-    game = Game(Ownership.in_model(problem, fitted.conduct), 0 * everywhere, everywhere, everywhere > 0, curves)
-    demand, failures = solve_prices(
-        fitted.with_products(expected.with_columns({problem.spec.price: fitted.prices}), effects), game
-    )
-    failed, price = np.isin(expected.markets.codes, list(failures)), problem.spec.price
+def lacks_root(model: OpenModel[DemandProgram]) -> bool:
+    """Say whether the moments are unsolved, though no bound or restriction is in their way."""
+    program, (lower, upper) = model.program, model.limits
+    values, reach = values_of(program.parameters), AT_LIMIT * program.units
+    held = (lower < upper) & ((values - lower < reach) | (upper - values < reach))
+    return bool(model.is_bare and not held.any() and program.criterion() > ROOT)
+
+
+def _away_from_zero(problem: Problem, values: Array, free: Mask) -> Array:
+    nudged = values.copy()
+    for p, parameter in enumerate(problem.parameters):
+        if parameter.is_spread and free[p] and abs(values[p]) < SMALLEST_SPREAD * parameter.unit:
+            nudged[p] = SMALLEST_SPREAD * parameter.unit
+    return nudged
+
+
+def _with_equilibrium_prices(fitted: Demand, expected: Table, demand_effects: Array, cost_effects: Array) -> Table:
+    """Return the table at the equilibrium with no shocks. A market that has none keeps its least-squares prediction."""
+    problem, price = fitted.problem, fitted.problem.spec.price
+    assert problem.supply is not None
+    curves = CostCurves.of(problem.supply, fitted.gamma, expected, problem.sizes, cost_effects)
+    without_shocks = fitted.with_products(expected.with_columns({price: fitted.prices}), demand_effects)
+    sellers = Sellers.untaxed(np.zeros(len(expected)), curves)
+    demand, failures = fitted_conduct(fitted).equilibrium(without_shocks, sellers)
+    failed = np.isin(expected.markets.codes, list(failures))
     return expected.with_columns({price: np.where(failed, expected.numbers(price), demand.prices)})
 
 
-def _cost_slopes(
-    problem: Problem, expected: Table, markets: Markets, delta: Array, values: Array, in_cost: Array
+def _cost_jacobian(
+    problem: Problem, expected: Table, markets: Markets, delta: Array, values: Array, cost_effects: Array
 ) -> Array:
-    """The derivatives of omega at the expected prices and shares."""
-    supply, theta = problem.supply, values[problem.theta]
+    """Return the derivatives of omega in every parameter, at the expected prices and shares."""
+    supply, theta, gamma = problem.supply, values[problem.theta], problem.indices_of("gamma")
     assert supply is not None
-    utilities = MeanUtilities(markets, shares := markets.shares(theta, delta))
-    utilities.suggest(theta, delta)
-    margins, slopes = (
-        Margins(problem, utilities, Effect.of(problem, expected, problem.spec.price)),
-        np.zeros((len(delta), len(values))),
-    )
-    x = formulas.evaluate(
-        supply.columns, expected.with_columns({k: shares * v for k, v in sales_scales(supply, problem.sizes).items()})
-    )
-    gamma = values[problem.places("gamma")]
-    index = x @ gamma + in_cost
+    shares = markets.shares(theta, delta)
+    utilities = MeanUtilities(markets, shares, first=problem.n_beta)
+    margins = Margins(problem, utilities, Effect.of(problem, expected, problem.spec.price))
+    sales = {name: shares * scale for name, scale in sales_scales(supply, problem.sizes).items()}
+    x = formulas.evaluate(supply.columns, expected.with_columns(sales))
     try:
-        slopes[:, margins.places] = -margins.slopes(values) * (np.exp(-index)[:, None] if supply.is_log else 1)
+        jacobian = -WarmStart.after(utilities.guess(theta, delta)).evaluate(margins, values).jacobian
     except NumericalError as error:
         raise InputError(f"Optimal instruments cannot be computed at the predicted prices. {error}") from None
-    slopes[:, problem.places("gamma")] = -x
-    return slopes
-
-
-def lacks_root(model: OpenModel[Any]) -> bool:
-    """Whether the moments are unsolved, though no bound or restriction is in their way."""
-    estimator, (lower, upper) = model.estimator, model.limits
-    values, reach = values_of(estimator.parameters), 1e-5 * estimator.problem.units
-    held = (lower < upper) & ((values - lower < reach) | (upper - values < reach))
-    return bool(model.is_bare and not held.any() and estimator.criterion() > SOLVED)
+    if supply.is_log:
+        jacobian *= np.exp(-(x @ values[gamma] + cost_effects))[:, None]
+    jacobian[:, gamma] = -x
+    return jacobian

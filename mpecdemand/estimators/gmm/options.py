@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from mpecdemand.common.errors import InputError, require_choice, require_count_or, require_flag
 from mpecdemand.common.parallel.tasks import Workers
-from mpecdemand.estimators.modeling.options import ModelOptions
+from mpecdemand.estimators.options import ModelOptions
 from mpecdemand.inference.weighting import GmmOptions
 
 

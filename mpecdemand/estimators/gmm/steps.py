@@ -1,91 +1,116 @@
-"""MPEC GMM's steps, from top to bottom. Each sets the weights or the instruments, and yields for one solve."""
+"""GMM's steps, from top to bottom. Each yields the stage for one solve, and then reads that solve's answer."""
 
 from collections.abc import Generator
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
+from mpecdemand.data.tables.table import Table
+from mpecdemand.estimators.demand_program import DemandProgram
 from mpecdemand.estimators.gmm import optimal
-from mpecdemand.estimators.gmm.results import GmmStep
-from mpecdemand.estimators.modeling.open_model import OpenModel
-from mpecdemand.estimators.modeling.variables import set_values, values_of
-from mpecdemand.estimators.solving.estimator import Steps
+from mpecdemand.estimators.gmm.blocks import MomentBlock, ShockMoments
+from mpecdemand.estimators.gmm.continuous import UpdatedWeights
+from mpecdemand.estimators.gmm.options import MpecOptions
+from mpecdemand.estimators.gmm.stage import GmmStage
+from mpecdemand.inference.kinds import covariance_kind
 from mpecdemand.inference.weighting import MOST_ROUNDS, Rounds, efficient_weights, first_kind, plain_weights
+from mpecdemand.solver.components.variables import values_of
+from mpecdemand.solver.open_model import OpenModel
+from mpecdemand.solver.program import Stages
 
+# By default there is one round of optimal instruments. If their moments have no root, new instruments at the nearest
+# point usually do, so up to this many rounds are run.
 MOST_ROUNDS_FOR_A_ROOT = 4
-RUN_OFF = 1e3  # Times the two-step estimate.
+# A continuously updated estimate that is this many times the two-step one has run off.
+RUN_OFF = 1e3
+
 UNSETTLED = "the iterated estimates did not settle. Give a number of steps."
 
 
-def gmm_steps(model: OpenModel[Any]) -> Steps:
-    gmm, problem, options = model.estimator, model.estimator.problem, model.estimator.options
-    for block in gmm.blocks:
-        block.use(None)
-    if gmm.continuous is not None:
-        gmm.continuous.use([])
-    gmm.weights.use(None)
-    kind = first_kind(problem, options.first_weights)
-    first = _weights_at_start(model, kind) if kind == "start" or problem.spec.surveys else None
-    gmm.weights.use(first)
-    yield GmmStep(new_criterion=True, weights=first, efficient=False)
+@dataclass(frozen=True)
+class GmmSteps:
+    """The stages of one solve. `first` has the problem's own instruments and 2SLS weights.
 
-    rounds = Rounds(2 if gmm.continuous else options.steps, problem.units)
-    while rounds.another(values_of(gmm.parameters)):
-        gmm.weights.use(efficient_weights(problem, gmm.sample(), options.weighting))
-        yield GmmStep(new_criterion=rounds.count == 2, count=rounds.count, weights=gmm.weights.root)
-    if gmm.continuous is not None:
-        return (yield from _continuous_step(gmm))
-    settled = gmm.expected is None or (yield from _optimal_steps(model, rounds.count))
-    return None if settled and not rounds.exhausted else UNSETTLED
+    `expected` is the products table at predicted prices, if the steps end with optimal instruments.
+    """
 
+    model: OpenModel[DemandProgram]
+    options: MpecOptions
+    first: GmmStage
+    expected: Table | None
 
-def _weights_at_start(model: OpenModel[Any], kind: str) -> Array:
-    """They do not depend on where the model stands now, so a second solve repeats the first."""
-    gmm = model.estimator
-    here, started = values_of(gmm.parameters), gmm.started
-    try:
-        if not np.array_equal(model.limits, started[1:]):
-            gmm.start(*model.limits)
-        set_values(gmm.parameters, gmm.started[0])
-        sample = gmm.sample()
-        return (
-            plain_weights(sample) if kind == "2sls" else efficient_weights(gmm.problem, sample, gmm.options.weighting)
+    def run(self) -> Stages:
+        """Yield the first step, the reweighted ones, and then continuous updating or optimal instruments."""
+        blocks, continuous = list(self.first.blocks.values()), self.options.steps == "continuous"
+        root = self._first_weights()
+        yield self.first if root is None else GmmStage.of(blocks, root, efficient=False)
+
+        rounds = Rounds(2 if continuous else self.options.steps, self.model.program.units)
+        while rounds.another(self._estimates()):
+            root = self._efficient_weights(self.first)
+            # Later weights differ little from the second step's, so they need no search of their own.
+            yield GmmStage.of(blocks, root, count=rounds.count, is_new=rounds.count == 2)
+
+        if continuous:
+            return (yield from self._continuous_step(blocks, root))
+        settled = self.expected is None or (yield from self._optimal_steps(self.expected, blocks, rounds.count))
+        return None if settled and not rounds.exhausted else UNSETTLED
+
+    def _estimates(self) -> Array:
+        return values_of(self.model.program.parameters)
+
+    def _efficient_weights(self, stage: GmmStage) -> Array:
+        """Return a root of the inverse covariance of a stage's moments, at the estimates."""
+        program = self.model.program
+        return efficient_weights(
+            program.problem, stage.sample(program.evaluator, self._estimates()), self.options.weighting
         )
-    finally:
-        set_values(gmm.parameters, here)
-        gmm.started = started
 
+    def _first_weights(self) -> Array | None:
+        """Return the first step's weights, or None for 2SLS.
 
-def _continuous_step(gmm: Any) -> Steps:
-    if not gmm.sample().varies(gmm.options.weighting, gmm.problem.clusters):
-        raise InputError(
-            "Continuously updated weights need every moment to vary, but the model fits some rows or clusters "
-            "exactly. Remove any dummy for a single row, absorb those for clusters, or use steps='iterate'."
-        )
-    gmm.continuous.use([(block.basis, block.shock(gmm.shocks)) for block in gmm.blocks])
-    before = values_of(gmm.parameters)
-    yield GmmStep(new_criterion=True, count=MOST_ROUNDS, weights=gmm.weights.root)
-    if (np.abs(values_of(gmm.parameters) - before) > RUN_OFF * (gmm.problem.units + np.abs(before))).any():
-        return "the updated criterion falls without end, as it can under weak instruments. Use md.robust_interval."
-    return None
+        They are taken at FRAC's start, and not where the model stands now, so that a second solve repeats the first.
+        """
+        program, limits = self.model.program, self.model.limits
+        kind = first_kind(program.problem, self.options.first_weights)
+        if kind == "2sls" and not program.problem.spec.surveys:
+            return None
+        start = program.started.values
+        if not np.array_equal(limits, (program.started.lower, program.started.upper)):
+            start = program.starting_values(self.first, *limits)
+        sample = self.first.sample(program.evaluator, start)
+        if kind == "2sls":
+            return plain_weights(sample)
+        return efficient_weights(program.problem, sample, self.options.weighting)
 
+    def _continuous_step(self, blocks: list[MomentBlock], root: Array | None) -> Stages:
+        program, before = self.model.program, self._estimates()
+        kind, clusters = covariance_kind(self.options.weighting), program.problem.clusters
+        if not self.first.sample(program.evaluator, before).varies(kind, clusters):
+            raise InputError(
+                "Continuously updated weights need every moment to vary, but the model fits some rows or clusters "
+                "exactly. Remove any dummy for a single row, absorb those for clusters, or use steps='iterate'."
+            )
+        by_row = [block for block in blocks if isinstance(block, ShockMoments)]
+        updated = UpdatedWeights([block.basis for block in by_row], [block.shock for block in by_row], kind, clusters)
+        yield GmmStage.of(blocks, root, updated, count=MOST_ROUNDS)
+        if (np.abs(self._estimates() - before) > RUN_OFF * (program.units + np.abs(before))).any():
+            return "the updated criterion falls without end, as it can under weak instruments. Use md.robust_interval."
+        return None
 
-def _optimal_steps(model: OpenModel[Any], earlier: int) -> Generator[GmmStep, None, bool]:
-    """Returns whether the rounds settled."""
-    gmm, problem, options = model.estimator, model.estimator.problem, model.estimator.options
-    limit = options.optimal_rounds or ("iterate" if options.steps == "iterate" else None)
-    rounds = Rounds(limit or MOST_ROUNDS_FOR_A_ROOT, problem.units)
-    for count in rounds.each(lambda: values_of(gmm.parameters)):
-        values, free = values_of(gmm.parameters), np.less(*model.limits)
-        bases = optimal.optimal_bases(problem, gmm.expected, values, gmm.shocks, free, options.optimal_instruments)
-        for block, basis in zip(gmm.blocks, bases, strict=False):
-            block.use(basis)
-        # Beside other moments there are some to spare, and so they need weights.
-        root = efficient_weights(problem, gmm.sample(), options.weighting) if gmm.blocks[1:] else None
-        gmm.weights.use(root)
-        yield GmmStep(new_criterion=count == 1, count=earlier, optimal_round=count, weights=root)
-        if limit is None and (root is not None or not optimal.lacks_root(model)):
-            break
-    return not rounds.exhausted
+    def _optimal_steps(self, expected: Table, blocks: list[MomentBlock], count: int) -> Generator[GmmStage, None, bool]:
+        """Yield the rounds of optimal instruments, and return whether they settled."""
+        model, options = self.model, self.options
+        limit = options.optimal_rounds or ("iterate" if options.steps == "iterate" else None)
+        rounds = Rounds(limit or MOST_ROUNDS_FOR_A_ROOT, model.program.units)
+        for number in rounds.each(self._estimates):
+            bases = optimal.optimal_bases(model.program, expected, np.less(*model.limits), options.optimal_instruments)
+            chosen = [block.with_optimal_instruments(bases) for block in blocks]
+            # Demand's optimal instruments alone leave no moment to spare. Beside other moments they need weights.
+            root = None if self.first.is_demand_only else self._efficient_weights(GmmStage.of(chosen))
+            yield GmmStage.of(chosen, root, count=count, optimal_round=number, is_new=number == 1)
+            if limit is None and (root is not None or not optimal.lacks_root(model)):
+                break
+        return not rounds.exhausted

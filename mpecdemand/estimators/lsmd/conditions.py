@@ -12,8 +12,8 @@ from scipy.linalg import qr
 from mpecdemand.common.arrays import Array
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.regression import FactorFit
-from mpecdemand.estimators.modeling.expressions import linear_sum, objects
-from mpecdemand.estimators.modeling.variables import set_values
+from mpecdemand.solver.components.expressions import linear_sum, objects
+from mpecdemand.solver.components.variables import set_values
 
 
 class Conditions:

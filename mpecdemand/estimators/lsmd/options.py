@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mpecdemand.common.errors import require_choice, require_count, require_flag
-from mpecdemand.estimators.modeling.options import ModelOptions
+from mpecdemand.estimators.options import ModelOptions
 from mpecdemand.inference.weighting import ErrorOptions
 
 

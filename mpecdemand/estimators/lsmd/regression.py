@@ -46,10 +46,9 @@ class FactorRegression:
 
     def __init__(self, regressors: Array, rank: int) -> None:
         self.regressors, self.rank = regressors, rank
-        self.anchor: Array | None = None
 
-    def fit(self, y: Array) -> FactorFit:
-        if self.anchor is not None and (fit := self.descend(y, self.anchor)) is not None:
+    def fit(self, y: Array, anchor: Array) -> FactorFit:
+        if (fit := self.descend(y, anchor)) is not None:
             return fit
         return self.search(y)
 

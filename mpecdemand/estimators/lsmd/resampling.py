@@ -7,9 +7,9 @@ import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
-from mpecdemand.estimators.lsmd.stages import MOST_BRANCH_CHANGES
-from mpecdemand.estimators.modeling.open_model import OpenModel
-from mpecdemand.estimators.solving.replication import solve_again
+from mpecdemand.estimators.lsmd.program import MOST_BRANCH_CHANGES
+from mpecdemand.estimators.reporting.replication import solve_again
+from mpecdemand.solver.open_model import OpenModel
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Replication:
     residuals: Array
 
     def __call__(self, number: int) -> Array | None:
-        model, estimator = self.model, self.model.estimator
+        model, estimator = self.model, self.model.program
         problem, panel = estimator.problem, estimator.panel
         generator = np.random.default_rng([estimator.options.seed, number])
         if estimator.options.kind == "cluster":
@@ -34,7 +34,7 @@ class Replication:
         inflation = np.sqrt(panel.rows.size / np.prod(np.subtract(panel.rows.shape, lost)))
         delta = self.delta + self.residuals * (inflation * panel.unfold(signs[None])[:, 0] - 1)
         shares = problem.markets.shares(self.start[problem.n_beta : len(problem.parameters)], delta)
-        estimator.demand.replace_shares(shares)
+        estimator.replace_inversion(problem, shares)
         values = solve_again(model, self.start)
         try:
             for _ in range(MOST_BRANCH_CHANGES):

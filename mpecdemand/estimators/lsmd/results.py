@@ -1,6 +1,6 @@
 """An LS-MD fit's errors, bias correction and tables."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,10 +12,10 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import listing
 from mpecdemand.estimators.lsmd.asymptotics import moment_biases
 from mpecdemand.estimators.lsmd.factors import factor_tables
+from mpecdemand.estimators.lsmd.program import LsmdProgram
 from mpecdemand.estimators.lsmd.resampling import Replication
-from mpecdemand.estimators.solving.estimator import Step
-from mpecdemand.estimators.solving.replication import replicate
-from mpecdemand.estimators.solving.reporting import Report
+from mpecdemand.estimators.reporting.replication import replicate
+from mpecdemand.estimators.reporting.report import Report
 from mpecdemand.inference.inference import Inference
 from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import Weighting
@@ -23,21 +23,14 @@ from mpecdemand.output.results.descriptions import describe_errors, describe_ins
 from mpecdemand.output.results.results import Results, RowValues
 
 
-@dataclass(frozen=True, kw_only=True)
-class FactorStep(Step):
-    reweighted: bool
-    branch_changes: int
-
-
-def lsmd_results(report: Report, step: FactorStep) -> Results:
-    model, problem, estimator = report.model, report.problem, report.model.estimator
+def lsmd_results(report: Report, estimator: LsmdProgram) -> Results:
+    model, problem, step = report.model, report.problem, estimator.stage
     options, panel, design = estimator.options, estimator.panel, estimator.design
-    inference, residuals, corrections = _inference(report)
+    inference, residuals, corrections = _inference(report, estimator)
     report.flag_unidentified(inference.unidentified)
     corrected = report.limits.nearest(report.values + corrections.sum(axis=1), report.restricted.directions)
-    if report.converged and estimator.n_moments == model.n_free and report.objective > 1e-8:
-        report.notes.append("The model is exactly identified, yet gamma is not zero here: no root was found.")
-    if tied := [r.name for r in report.restricted.binding if r.parameter in design.inner]:
+    report.note_missed_root(estimator.n_moments)
+    if tied := [r.name for r in report.restricted.binding if r.unknown in design.inner]:
         report.notes.append(
             f"{listing(tied)} restricts a coefficient of the factor regression, so the other parameters moved to meet "
             "it. To impose it inside the regression, build the model with that coefficient in the option bounds."
@@ -72,16 +65,15 @@ def lsmd_results(report: Report, step: FactorStep) -> Results:
     return report.results(cov, rows)
 
 
-def _inference(report: Report) -> tuple[Inference, Array, Array]:
+def _inference(report: Report, estimator: LsmdProgram) -> tuple[Inference, Array, Array]:
     """The inference, the residuals, and what each bias term adds to the estimates."""
-    estimator = report.model.estimator
     options, panel, design = estimator.options, estimator.panel, estimator.design
     spectrum, projected = estimator.spectrum(), estimator.projected()
     residuals = panel.unfold(spectrum.residual[None])[:, 0]
     # Dummies are estimated too, so only the moments beyond theirs bear on the parameters.
     n_dummies = len(design.names) - design.n_gamma - len(design.inner)
     basis = projected.basis[:, n_dummies:]
-    slopes = basis.T @ estimator.inversion.xi_slopes()
+    slopes = basis.T @ estimator.xi_jacobian()
     weights, first = np.eye(len(slopes)), len(design.inner)
     weights[first:, first:] = estimator.factor_weights(projected) @ np.linalg.inv(
         estimator.weights_from(projected.upper)
@@ -91,11 +83,11 @@ def _inference(report: Report) -> tuple[Inference, Array, Array]:
         report.restricted.directions,
     )
     inference = Inference.of(report.problem, options, moments, slopes, directions, Weighting(weights))
-    biases = moment_biases(panel, estimator.stages.columns, spectrum, options.bandwidth)
+    biases = moment_biases(panel, estimator.coefficients.columns, spectrum, options.bandwidth)
     in_basis = solve_triangular(projected.upper, biases.T, trans="T")[n_dummies:]
     return inference, residuals, inference.response @ in_basis
 
 
 def _projected_slopes(estimator: Any) -> Array:
     panel = estimator.panel
-    return panel.unfold(estimator.spectrum().projected(panel.fold(estimator.inversion.xi_slopes())))
+    return panel.unfold(estimator.spectrum().projected(panel.fold(estimator.xi_jacobian())))

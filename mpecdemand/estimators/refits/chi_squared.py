@@ -11,19 +11,19 @@ from pyomo.core.expr.visitor import identify_variables
 from scipy.special import chdtri, fdtri
 
 from mpecdemand.common.arrays import Array
-from mpecdemand.estimators.modeling.open_model import OpenModel
-from mpecdemand.estimators.modeling.variables import values_of
-from mpecdemand.estimators.solving.solve import Solution
+from mpecdemand.estimators.estimator import Estimate
 from mpecdemand.output.results.hypotheses import ChiSquaredTest
+from mpecdemand.solver.components.variables import values_of
+from mpecdemand.solver.open_model import OpenModel
 
 
 class ChiSquaredScale:
     """Make it while the model holds the solution."""
 
-    def __init__(self, solution: Solution) -> None:
-        self._estimator, self._step, statistics = solution.model.estimator, solution.step, solution.results.statistics
-        self.rough_unit, self.caveat = solution.chi_squared_unit()
-        self._moments = None if np.isnan(self.rough_unit) else self._estimator.weighted_moments(self._step)
+    def __init__(self, solution: Estimate) -> None:
+        self._estimator, statistics = solution.model.program, solution.results.statistics
+        self.rough_unit, self.caveat = self._estimator.chi_squared_unit()
+        self._moments = None if np.isnan(self.rough_unit) else self._estimator.weighted_moments()
         self._report, self._clusters = solution.report, statistics.get("clusters")
         self._free = solution.report.restricted.directions
 
@@ -37,7 +37,7 @@ class ChiSquaredScale:
         move = self._estimator.weighted_values() - self._moments.values
         directions = _span(move[:, None])
         if restricted is not None:
-            held, free = _span(self._moments.slopes @ restricted), self._moments.slopes @ self._free
+            held, free = _span(self._moments.jacobian @ restricted), self._moments.jacobian @ self._free
             tested = _span(free - held @ (held.T @ free), np.linalg.norm(free, axis=0))
             directions = tested if tested.shape[1] > 1 else directions
         if not np.linalg.norm(along := move @ directions) > 1e-4 * np.sqrt(self.rough_unit):
@@ -66,7 +66,7 @@ class ChiSquaredScale:
 
 def tied_caveat(model: OpenModel[Any], expressions: list[Any]) -> str:
     """LS-MD's criterion does not hold the noise of the regression that gives the exogenous terms' coefficients."""
-    tied = {id(variable) for row in model.estimator.ties for variable in identify_variables(row.body)}
+    tied = {id(variable) for row in model.program.ties for variable in identify_variables(row.body)}
     if not any(id(variable) in tied for expression in expressions for variable in identify_variables(expression)):
         return ""
     return (

@@ -7,15 +7,14 @@ import numpy as np
 
 from mpecdemand.common.errors import InputError, NumericalError, silenced, suggestion
 from mpecdemand.common.threads import block_threads
-from mpecdemand.estimators.modeling.open_model import OpenModel
-from mpecdemand.estimators.modeling.restrictions import Restriction, lifted
+from mpecdemand.estimators.estimator import estimate
 from mpecdemand.estimators.refits.chi_squared import ChiSquaredScale, tied_caveat
 from mpecdemand.estimators.refits.solved_copy import solved_copy
-from mpecdemand.estimators.solving.edits import optimising
-from mpecdemand.estimators.solving.optimiser import Optimiser
-from mpecdemand.estimators.solving.restricted import Restricted
-from mpecdemand.estimators.solving.solve import solution_of
 from mpecdemand.output.results.hypotheses import ChiSquaredTest
+from mpecdemand.solver.open_model import OpenModel
+from mpecdemand.solver.optimiser import Optimiser
+from mpecdemand.solver.restrictions.binding import Restricted
+from mpecdemand.solver.restrictions.reading import Restriction, lifted
 
 
 def distance_test(model: Any, restrictions: Collection[str] | None = None) -> ChiSquaredTest:
@@ -31,19 +30,19 @@ def distance_test(model: Any, restrictions: Collection[str] | None = None) -> Ch
         The names of the constraints or variables to test. By default all.
     """
     copy = solved_copy(model)[0].model
-    root, estimator, restricted, tested = copy.root, copy.estimator, copy.values(), _chosen(copy, restrictions)
-    with block_threads(), optimising(root, estimator.criterion), silenced():
+    estimator, restricted, tested = copy.program, copy.values(), _chosen(copy, restrictions)
+    with block_threads(), copy.optimising(estimator.criterion), silenced():
         with lifted(tested):
-            free = OpenModel[Any](root)
+            free = copy.reread()
             if free.n_free > estimator.n_moments:
                 raise InputError("Without the restrictions there are too few instruments. Name fewer restrictions.")
             estimator.start(*free.limits)
-            solution = solution_of(root)
+            solution = estimate(copy.reread())
             scale, least = ChiSquaredScale(solution), estimator.criterion() if solution.results.converged else np.inf
             # FRAC's start may lead to a worse minimum than the restricted fit does.
             if Optimiser(free).converge_from(restricted) is not None:
                 least = min(least, estimator.criterion())
-        outcome = Optimiser(held := OpenModel[Any](root)).converge_from(restricted)
+        outcome = Optimiser(held := copy.reread()).converge_from(restricted)
         if outcome is None or not np.isfinite(least):
             raise NumericalError("The free or the restricted fit did not converge, so there is no test.")
         rise, (df, one_sided) = (
@@ -78,7 +77,7 @@ def _chosen(model: OpenModel[Any], names: Collection[str] | None) -> list[Restri
 
 def _count(restricted: Restricted, tested: list[Restriction]) -> tuple[int, bool]:
     """How many independent restrictions hold at the restricted fit, and whether any is one-sided."""
-    point, parameters = restricted.point, restricted.model.estimator.parameters
+    point, parameters = restricted.point, restricted.model.program.variables
     components = {id(restriction.component) for restriction in tested}
     binding = [restriction for restriction in restricted.binding if id(restriction.component) in components]
     rows, df = [restriction for restriction in binding if restriction.is_row], sum(not r.is_row for r in binding)
@@ -87,7 +86,6 @@ def _count(restricted: Restricted, tested: list[Restriction]) -> tuple[int, bool
         ties = restricted.rows_held() | point.equalities
         for sign, held in ((1, ties & ~restricted.rows_of(rows)), (-1, ties)):
             df += sign * np.linalg.matrix_rank(point.tangents(moving, held)[moving], tol=1e-9)
-    signed = restricted.model.estimator.options.signed_sigma
-    natural = [parameter.default_bounds(signed) for parameter in restricted.model.estimator.problem.parameters]
-    on_edge = any(r.parameter is not None and r.limits[0] in natural[r.parameter] for r in binding)
+    natural = [unknown.natural for unknown in restricted.model.program.unknowns]
+    on_edge = any(r.unknown is not None and r.limits[0] in natural[r.unknown] for r in binding)
     return int(df), on_edge or not all(restriction.is_equality for restriction in binding)

@@ -8,10 +8,9 @@ from pyomo.core import Constraint, Param, value
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.threads import block_threads
-from mpecdemand.estimators.modeling.open_model import OpenModel
-from mpecdemand.estimators.solving.edits import optimising
-from mpecdemand.estimators.solving.optimiser import Optimiser
 from mpecdemand.solver.bridge.nlp import Nlp, active_objective
+from mpecdemand.solver.open_model import OpenModel
+from mpecdemand.solver.optimiser import Optimiser
 
 FAR = 1e3  # In utility. An end beyond this counts as infinite.
 BESIDE = {"max_iter": 30, "mu_init": 1e-4}  # For a start beside the end.
@@ -21,11 +20,11 @@ class Extremes:
     """On a solved copy, which it edits. `scale` is about the ceiling's height above the minimum."""
 
     def __init__(self, model: OpenModel[Any], target: Any, scale: float) -> None:
-        self._root, self._target, self.estimate = model.root, target, float(value(target))
+        self._model, self._target, self.estimate = model, target, float(value(target))
         if not active_objective(model.root).is_minimizing():
             raise InputError("An interval needs an objective that is minimised, such as the estimator's own.")
         self._objective = active_objective(model.root).expr
-        with optimising(model.root, target):
+        with model.optimising(target):
             program = Nlp(model.root, exact_hessian=False)
             self.size = float(np.abs(program.jacobian_matrix(program.start)[[0]].data).max(initial=0)) or 1.0
         self.minimum, self._height, self._held = (
@@ -43,12 +42,12 @@ class Extremes:
         for name, row in (("objective ceiling", self._ceiling), ("held", self._hold), ("search range", self._range)):
             model.root.add_component(name, row)
             row.deactivate()
-        model.estimator.model.scaling_factor[self._ceiling] = 1 / scale
+        model.program.model.scaling_factor[self._ceiling] = 1 / scale
 
     def end(self, sense: int, height: float, start: Array, warm: bool = False) -> float:
         """The least (sense 1) or greatest value, where the model is then left. NaN if the solve fails."""
         self._height.set_value(height)
-        with block_threads(), optimising(self._root, self._target, sense):
+        with block_threads(), self._model.optimising(self._target, sense):
             found = self._solve(
                 [self._ceiling, self._range],
                 start,
@@ -62,8 +61,8 @@ class Extremes:
 
     def height_at(self, number: float, start: Array) -> tuple[float, Array]:
         """The least objective found with the expression held at a number, and where. NaN if there is no such point."""
-        model = OpenModel[Any](self._root)
-        estimator, (lower, upper) = model.estimator, model.limits
+        model = self._model.reread()
+        estimator, (lower, upper) = model.program, model.limits
         p = next((p for p, parameter in enumerate(estimator.parameters) if parameter is self._target), None)
         with block_threads():
             if p is None or not model.is_bare:
@@ -73,8 +72,8 @@ class Extremes:
             if not lower[p] <= number <= upper[p]:
                 return np.nan, start
             lower[p] = upper[p] = number
-            blank = np.where(np.isin(np.arange(len(start)), estimator.linear_places), np.nan, start)
-            minimum = estimator.scout(estimator.inversion.utilities, lower, upper).descend(blank)
+            blank = np.where(np.isin(np.arange(len(start)), estimator.xi.indices), np.nan, start)
+            minimum = estimator.search_plan.exact_scout(model, lower, upper).descend(blank)
         return (
             (np.nan, start) if minimum is None else (minimum.objective, np.append(minimum.point, start[len(lower) :]))
         )
@@ -83,7 +82,7 @@ class Extremes:
         for row in rows:
             row.activate()
         try:
-            return Optimiser(OpenModel(self._root), **settings).converge_from(start, warm) is not None
+            return Optimiser(self._model.reread(), **settings).converge_from(start, warm) is not None
         finally:
             for row in rows:
                 row.deactivate()

@@ -10,17 +10,17 @@ from pyomo.core import Constraint, value
 
 from mpecdemand.common.errors import InputError, listing, silenced, warn
 from mpecdemand.common.threads import block_threads
-from mpecdemand.estimators.modeling.estimator import EstimatorModel
-from mpecdemand.estimators.modeling.open_model import OpenModel
-from mpecdemand.estimators.modeling.variables import values_of
+from mpecdemand.estimators.demand_program import DemandProgram
+from mpecdemand.estimators.estimator import estimate
+from mpecdemand.estimators.lookup import open_estimator
 from mpecdemand.estimators.refits.chi_squared import ChiSquaredScale, tied_caveat
 from mpecdemand.estimators.refits.extremes import Extremes
 from mpecdemand.estimators.refits.solved_copy import solved_copy
-from mpecdemand.estimators.solving.optimiser import Optimiser
-from mpecdemand.estimators.solving.solve import solution_of
 from mpecdemand.output.reports.plots import plot_sweep
 from mpecdemand.output.results.intervals import require_level
 from mpecdemand.solver.bridge.nlp import active_objective
+from mpecdemand.solver.components.variables import values_of
+from mpecdemand.solver.optimiser import Optimiser
 
 MOST_RESCALINGS, SETTLED = 3, 0.005
 
@@ -95,14 +95,14 @@ def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
         The values at which to hold it.
     """
     solution, target = solved_copy(model, expression)
-    estimator = solution.model.estimator
-    copy, estimate, best = solution.model.root, value(target), solution.model.values()
+    estimator = solution.model.program
+    copy, estimated, best = solution.model.root, value(target), solution.model.values()
     objective, rows = active_objective(copy).expr, {}
     scale, least, units = ChiSquaredScale(solution), value(objective), {}
     single = any(target is variable for variable in estimator.parameters)
     ordered = sorted(map(float, values))
     # Walk outward from the estimate, so that each solve starts beside its answer.
-    for side in ([v for v in ordered if v >= estimate], [v for v in reversed(ordered) if v < estimate]):
+    for side in ([v for v in ordered if v >= estimated], [v for v in reversed(ordered) if v < estimated]):
         start = best
         for number in side:
             if single:
@@ -111,7 +111,7 @@ def profile(model: Any, expression: Any, values: Iterable[float]) -> Sweep:
                 copy.del_component("held")
                 copy.add_component("held", Constraint(expr=target == number))
             with block_threads():
-                converged = Optimiser(OpenModel(copy)).converge_from(start) is not None
+                converged = Optimiser(solution.model.reread()).converge_from(start) is not None
             rows[number] = _row(estimator, value(objective), converged)
             if converged:
                 start, unit = solution.model.values(), scale.unit()
@@ -132,22 +132,22 @@ def sweep(model: Any, parameter: Any, values: Iterable[float]) -> Sweep:
     values
         The values that it takes, in order.
     """
-    whole = OpenModel[Any](model)
+    whole = open_estimator(model)
     adjustable = hasattr(parameter, "set_value") and not parameter.is_indexed() and parameter.is_fixed()
     if not adjustable or parameter.is_constant() or parameter.model() is not model.model():
         raise InputError("sweep needs one mutable parameter of this model: pyo.Param(initialize=..., mutable=True).")
-    (copy, own), rows = whole.copy(parameter), {}
+    (copy, own), rows = whole.clone_with(parameter), {}
     for number in map(float, values):
         own.set_value(number)
         with silenced():
-            solution = solution_of(copy)
+            solution = estimate(copy.reread())
         fit = solution.results
         prices = {f"shadow_price[{name}]": price for name, price in fit.shadow_prices.items()}
-        rows[number] = _row(solution.model.estimator, fit.objective, fit.converged, fit.params) | prices
+        rows[number] = _row(solution.model.program, fit.objective, fit.converged, fit.params) | prices
     return Sweep(_table(rows, parameter.name))
 
 
-def _row(estimator: EstimatorModel, objective: float, converged: bool, params: Any = None) -> dict[str, Any]:
+def _row(estimator: DemandProgram, objective: float, converged: bool, params: Any = None) -> dict[str, Any]:
     numbers = np.append(objective, values_of(estimator.parameters) if params is None else params)
     names = ["objective", *estimator.problem.parameter_names]
     return {"converged": converged, **dict(zip(names, np.where(converged, numbers, np.nan), strict=True))}

@@ -8,13 +8,13 @@ from scipy.special import betaincinv, chdtri
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, silenced, warn
-from mpecdemand.estimators.gmm.mpec import Mpec
-from mpecdemand.estimators.modeling.comparisons import expression_of
-from mpecdemand.estimators.modeling.open_model import OpenModel
+from mpecdemand.estimators.comparisons import expression_of
+from mpecdemand.estimators.estimator import Estimate, estimate
+from mpecdemand.estimators.gmm.mpec import Mpec, continuously_updated
+from mpecdemand.estimators.lookup import open_estimator
 from mpecdemand.estimators.refits.extremes import FAR, Extremes
-from mpecdemand.estimators.solving.edits import optimising
-from mpecdemand.estimators.solving.solve import Solution, solution_of
 from mpecdemand.output.results.intervals import require_level
+from mpecdemand.solver.open_model import OpenModel
 
 DISTANCES = FAR / 4.0 ** np.arange(8)  # From the estimate, in utility.
 MOST_MINIMA, BISECTIONS = 3, 5
@@ -36,18 +36,18 @@ def robust_interval(model: Any, expression: Any, level: float = 0.95) -> pd.Seri
         The coverage.
     """
     require_level(level)
-    root, target = OpenModel[Any](model).copy(expression)
-    estimator = OpenModel[Any](root).estimator
+    opened: OpenModel[Any] = open_estimator(model)
+    estimator = opened.program
     if not isinstance(estimator, Mpec):
         other = "confidence_set" if estimator.method == "bounds" else "profile_interval"
         raise InputError(f"robust_interval needs a model from mpec_model. For {estimator.method}, use {other}.")
-    target = expression_of(estimator, expression) if isinstance(expression, str) else target
-    estimator.become_continuous()
-    with optimising(root, estimator.criterion):
+    copy, target = continuously_updated(opened, expression)
+    target = expression_of(copy.program, expression) if isinstance(expression, str) else target
+    with copy.optimising(copy.program.criterion) as updated:
         with silenced():
-            solution = solution_of(root)
+            solution = estimate(updated)
         critical = _critical_value(solution.model, level)
-        if not solution.results.converged and not (solution.model.is_bare and solution.model.try_refresh()):
+        if not solution.results.converged and not (solution.model.is_bare and solution.model.try_settle()):
             raise NumericalError(f"The continuously updated fit must converge first. {solution.results.notes[0]}")
         extremes, starts = _inside_points(solution, target, critical)
         ends = [_end(extremes, sense, critical, starts) if starts else np.nan for sense in (1, -1)]
@@ -61,7 +61,7 @@ def robust_interval(model: Any, expression: Any, level: float = 0.95) -> pd.Seri
     return pd.Series([extremes.estimate, *ends], ["estimate", "lower", "upper"])
 
 
-def _inside_points(solution: Solution, target: Any, critical: float) -> tuple[Extremes, list[Array]]:
+def _inside_points(solution: Estimate, target: Any, critical: float) -> tuple[Extremes, list[Array]]:
     """Points of the set. Under weak instruments the criterion may have no minimum, or a lower one far off."""
     model, start = solution.model, solution.model.values()
     extremes = Extremes(model, target, critical)
@@ -79,8 +79,8 @@ def _inside_points(solution: Solution, target: Any, critical: float) -> tuple[Ex
 
 def _critical_value(model: OpenModel[Any], level: float) -> float:
     """Only the coefficients of exogenous terms are surely identified, so only they take away a degree of freedom."""
-    estimator, (lower, upper) = model.estimator, model.limits
-    free = sum(lower[p] == -np.inf and upper[p] == np.inf for p in estimator.problem.exogenous_places)
+    estimator, (lower, upper) = model.program, model.limits
+    free = sum(lower[p] == -np.inf and upper[p] == np.inf for p in estimator.problem.exogenous_indices)
     df, count = estimator.n_moments - free * model.is_bare, int(estimator.problem.clusters.max()) + 1
     if df < 1:
         raise InputError("Every regressor is exogenous, so the instruments cannot be weak. Use profile_interval.")

@@ -3,18 +3,18 @@
 from typing import Any
 
 from mpecdemand.common.errors import NumericalError, silenced
-from mpecdemand.estimators.modeling.comparisons import expression_of
-from mpecdemand.estimators.modeling.open_model import OpenModel, estimator_of
-from mpecdemand.estimators.solving.solve import Solution, solution_of
+from mpecdemand.estimators.comparisons import expression_of
+from mpecdemand.estimators.estimator import Estimate, estimate
+from mpecdemand.estimators.lookup import open_estimator
 
 
-def solved_copy(model: Any, expression: Any = 0.0) -> tuple[Solution, Any]:
-    """A solved copy of the model, and the expression in that copy's variables."""
-    root, target = OpenModel[Any](model).copy(expression)
+def solved_copy(model: Any, expression: Any = 0.0) -> tuple[Estimate, Any]:
+    """Return the estimate of a copy of the model, and the expression in that copy's variables."""
+    copy, target = open_estimator(model).clone_with(expression)
     if isinstance(expression, str):
-        target = expression_of(estimator_of(root), expression)
+        target = expression_of(copy.program, expression)
     with silenced():
-        solution = solution_of(root)
-    if not solution.results.converged:
-        raise NumericalError(f"The model itself must converge first. {solution.results.notes[0]}")
-    return solution, target
+        solved = estimate(copy.reread())
+    if not solved.results.converged:
+        raise NumericalError(f"The model itself must converge first. {solved.results.notes[0]}")
+    return solved, target

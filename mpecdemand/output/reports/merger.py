@@ -13,7 +13,7 @@ from mpecdemand.data.tables.table import Labels
 from mpecdemand.demand.substitution import product_labels
 from mpecdemand.demand.system import market_codes
 from mpecdemand.output.results.results import Results
-from mpecdemand.supply.counterfactual import Counterfactual
+from mpecdemand.supply.scenarios.counterfactual import Counterfactual
 
 # The labels of `Merger.headline`, which are also keys in the command's JSON.
 PARTY_PRICES = "The parties' prices"

@@ -18,6 +18,7 @@ from mpecdemand.output.reports.merger import (
 from mpecdemand.output.results.methods import traits_of
 from mpecdemand.output.results.record import all_notes
 from mpecdemand.output.results.sections import estimates_grid
+from mpecdemand.supply.games.factory import fitted_conduct
 
 # Longer lists are cut, to keep the page readable. The products that are shown are those whose prices rise most.
 MOST_PRODUCTS = 60
@@ -176,10 +177,10 @@ def _assumptions(merger: Merger) -> list[str]:
     """Return a sentence or two each on conduct, costs, what is held fixed, the markets and the demand model."""
     fit = merger.fit
     problem = fit.problem
-    weight = fit.demand.conduct
+    weight = fitted_conduct(fit.demand).ownership.rival_weight
     conduct = f"put a weight of {weight:.3g} on their rivals' profits" if weight else "compete (Bertrand)"
     stakes = ", with the stakes of the ownership columns" if problem.stakes else ""
-    costs_vary = problem.supply is not None and problem.supply.sales_places
+    costs_vary = problem.supply is not None and problem.supply.sales_indices
     costs = "follow the estimated cost function" if costs_vary else "do not vary with sales"
     saving = f"The parties' costs fall by {merger.savings:.1%}." if merger.savings else "The merger saves no costs."
     return [

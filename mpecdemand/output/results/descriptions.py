@@ -26,8 +26,10 @@ def describe_model(problem: Problem) -> dict[str, str]:
     if problem.tastes.n_tastes:
         lines["Integration"] = _describe_integration(problem)
     pairs = problem.population.pairs
-    if pairs is not None and pairs.barriers is not None:
-        lines["Availability"] = f"limited in {(pairs.barriers < 0).mean():.1%} of the pairs of agents and products"
+    if pairs is not None and pairs.log_availability is not None:
+        lines["Availability"] = (
+            f"limited in {(pairs.log_availability < 0).mean():.1%} of the pairs of agents and products"
+        )
     if problem.supply is not None:
         parts = [f"{problem.spec.supply_form} marginal cost", _describe_conduct(problem)]
         if problem.stakes is not None:

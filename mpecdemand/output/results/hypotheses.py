@@ -122,7 +122,7 @@ def _linearise(text: str, params: pd.Series, cov: pd.DataFrame) -> tuple[float, 
     if not used or cov.loc[used, used].isna().any(axis=None):
         raise InputError(f"'{text}' needs parameters that have standard errors. Try a distance-metric test.")
     curves = {name: _differentiate(tree, params, name) for name in used}
-    gradient = [float(curves[name].slope or 0.0) if name in curves else 0.0 for name in params.index]
+    gradient = [float(curves[name].first or 0.0) if name in curves else 0.0 for name in params.index]
     return float(curves[used[0]].value), gradient
 
 

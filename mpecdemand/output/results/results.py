@@ -18,11 +18,10 @@ from mpecdemand.common.parallel.fingerprint import fingerprint
 from mpecdemand.common.parallel.tasks import Workers
 from mpecdemand.common.progress import begin_quiet_spell
 from mpecdemand.demand.approximation.moments import match_moments
-from mpecdemand.demand.surveys.design import Design, described_statistic
-from mpecdemand.demand.surveys.fitted import FittedStatistics
-from mpecdemand.demand.surveys.totals import Totals
+from mpecdemand.demand.surveys.design import SurveyDesign, described_statistic
+from mpecdemand.demand.surveys.predicted import predicted_statistics
 from mpecdemand.demand.system import Demand
-from mpecdemand.kernel.implicit import MeanUtilities
+from mpecdemand.kernel.mean_utilities import MeanUtilities
 from mpecdemand.output.results import archive, intervals, saving, sections
 from mpecdemand.output.results.estimates import Estimates, labelled
 from mpecdemand.output.results.limits import Limits, directions_of, limits_of
@@ -79,7 +78,7 @@ class Results(Estimates, Outputs):
             values = match_moments(problem, self.params)
         delta = self.rows.delta
         if delta is None:
-            delta = MeanUtilities(problem.markets, self.rows.shares)(values[problem.theta])
+            delta = MeanUtilities(problem.markets, self.rows.shares).at(values[problem.theta]).value
         return Demand.fitted(problem, values, delta)
 
     @described_statistic
@@ -93,11 +92,9 @@ class Results(Estimates, Outputs):
         remove: str | None = None,
     ) -> float:
         """Return the value that the fitted model predicts for a survey's statistic, in that statistic's units."""
-        design = Design.of_statistic(self.problem, statistic, weight, markets, outside, remove)
+        design = SurveyDesign.of_statistic(self.problem, statistic, weight, markets, outside, remove)
         demand = self.demand
-        utilities = MeanUtilities(self.problem.markets, demand.shares)
-        utilities.suggest(demand.theta, demand.delta)
-        return float(FittedStatistics(design, partial(Totals, utilities=utilities)).values(demand.theta)[0])
+        return float(predicted_statistics(design, self.problem.markets, demand.shares, demand.theta, demand.delta)[0])
 
     @passing_on(Workers)
     def bootstrap(

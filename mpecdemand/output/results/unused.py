@@ -113,7 +113,7 @@ def _solve_options(traits: MethodTraits, problem: Problem, options: dict[str, An
     # The mean utilities are the log odds here, so there are no shares to invert.
     if options.get("inversion") != "newton":
         yield "inversion", NO_NONLINEAR
-    if starts not in (1, "auto") and not problem.places("kappa") and not problem.places("phi"):
+    if starts not in (1, "auto") and not problem.indices_of("kappa") and not problem.indices_of("phi"):
         yield "starts", NO_NONLINEAR
     if options.get("formulation") in ("full", "reduced") and not traits.has_factors and not problem.has_more_moments:
         yield "formulation", NO_NONLINEAR

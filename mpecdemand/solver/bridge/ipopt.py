@@ -41,7 +41,6 @@ PROGRESS = 0.5
 # is a minor cost beside that of calling Python at all.
 MANY_ENTRIES = 5000
 
-_Callbacks = Callbacks  # TRANSITIONAL
 
 _lock = threading.RLock()  # MUMPS, IPOPT's linear solver, is not thread-safe.
 

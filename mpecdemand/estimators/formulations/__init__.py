@@ -1,0 +1,1 @@
+"""The ways of writing the share equations, and the firms' conditions, for a solver."""

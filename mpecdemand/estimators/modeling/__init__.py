@@ -1,1 +1,0 @@
-"""Declaring the Pyomo components that the estimators share. Nothing here solves."""

@@ -1,1 +1,0 @@
-"""The share equations as IPOPT sees them, with a file for each formulation."""

@@ -1,1 +1,0 @@
-"""Economic quantities as Pyomo variables."""

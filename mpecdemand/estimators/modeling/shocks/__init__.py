@@ -1,1 +1,0 @@
-"""The residuals whose moments GMM stacks: of demand, of cost, their product, and their innovations."""

@@ -1,1 +1,0 @@
-"""Firms' first-order conditions, and the margins and cost shocks that they imply."""

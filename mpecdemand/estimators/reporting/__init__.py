@@ -1,0 +1,1 @@
+"""From a solved model to its `Results`: flags, shadow prices, diagnostics and warnings."""

@@ -1,1 +1,0 @@
-"""Running solves: steps, searches, fallbacks, verification and the report."""

@@ -1,1 +1,0 @@
-"""Looking for the lowest minimum, as far as the evidence calls for."""

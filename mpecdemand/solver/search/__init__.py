@@ -1,0 +1,1 @@
+"""The search for the lowest minimum, from many starting points."""

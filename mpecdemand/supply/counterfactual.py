@@ -1,1 +1,0 @@
-from mpecdemand.supply.scenarios.counterfactual import Counterfactual as Counterfactual  # TRANSITIONAL
