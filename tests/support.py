@@ -60,8 +60,8 @@ INSTRUMENTS += " + mates + nest_a:mates + x:mean_age + w:mean_age + w:poverty"
 
 
 def may_warn(*phrases):
-    """Any warning fails a test, except ours that hold one of these phrases."""
-    return pytest.mark.filterwarnings(*(f"ignore:.*{phrase}:mpecdemand.EstimationWarning" for phrase in phrases))
+    """Any warning fails a test, except ours that hold one of these phrases. A phrase that never comes fails the run."""
+    return pytest.mark.may_warn(*phrases)
 
 
 def quietly(function):
