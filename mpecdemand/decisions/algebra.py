@@ -54,8 +54,8 @@ class MarketAlgebra:
         require_memory(
             BYTES_PER_CELL * choices.block.cells, "The algebraic form", "Use fewer consumers, or rivals='fixed'."
         )
-        block.terms = pyo.VarList()
-        block.definitions = pyo.ConstraintList()
+        block.terms = pyo.VarList(doc="Intermediate results, such as each consumer's inclusive value.")
+        block.definitions = pyo.ConstraintList(doc="Each intermediate result, from the prices and from earlier ones.")
         self._defined: list[tuple[Any, Any]] = []
         # The kernel keeps each nest's products together. These go from the market's order to its order, and back.
         self._rows = choices.block.rows[0]
@@ -106,7 +106,7 @@ class MarketAlgebra:
         residuals = self.drawn.conduct.conditions(view).residuals(stacked(margins))
         return list(residuals[0, self._columns, 0][responding])
 
-    def refresh(self) -> None:
+    def settle(self) -> None:
         """Set each intermediate variable to the value that the model's prices give it."""
         for variable, expression in self._defined:
             variable.set_value(pyo.value(expression), skip_validation=True)

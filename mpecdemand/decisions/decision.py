@@ -1,27 +1,27 @@
-"""What pricing and assortment models share: their place in a larger model, and the user's own restrictions."""
+"""What pricing and assortment models share: a firm's profit over markets and draws, and how a solve is reported."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from pyomo.core import Block, ConcreteModel, Constraint, Expression, Objective, Set, Suffix, Var, maximize, value
-from pyomo.core.base.block import BlockData
-from pyomo.core.expr import SumExpression
+from pyomo.core import Block, Expression, Set, maximize, quicksum, value
 
-from mpecdemand.common.arrays import Array
+from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.common.errors import InputError, listing
 from mpecdemand.decisions.setting import Setting
-from mpecdemand.solver.components.declared import Declared, name_in
-
-MOST_SINGLY = 24  # Past this many, restrictions are tried by whole components.
-TOLERANCE = 1e-6
+from mpecdemand.solver.bridge.nlp import active_objective
+from mpecdemand.solver.components.declared import name_in
+from mpecdemand.solver.open_model import OpenModel, programs_in
+from mpecdemand.solver.outcome import IntegerOutcome, Objection, Outcome
+from mpecdemand.solver.program import Program, Settings, Stage
 
 
 @dataclass(frozen=True)
 class DecideOptions:
+    """The arguments of `decide`, which describes them."""
+
     starts: int | str
     seed: int
     gap: float
@@ -30,9 +30,9 @@ class DecideOptions:
     ipopt: dict[str, Any]
 
 
-@dataclass
-class Solved:
-    """`status` is "optimal" only for an answer that was verified."""
+@dataclass(frozen=True)
+class Verdict:
+    """What a plan says of its solve: the status, lines for the summary, warnings, shadow prices, and any proven gap."""
 
     status: str
     details: dict[str, str] = field(default_factory=dict)
@@ -40,123 +40,121 @@ class Solved:
     shadow_prices: dict[str, float] = field(default_factory=dict)
     gap: float = np.nan
 
-
-class Decision(ABC):
-    """Rides on its model as `model.decision`, and holds components and not their names, so a clone is whole."""
-
-    title: str
-
-    def __init__(self, name: str, setting: Setting) -> None:
-        self.setting, self.declared = setting, Declared()
-        self._home = model = ConcreteModel(name)
-        model.scaling_factor, model.products = (
-            Suffix(direction=Suffix.LOCAL),
-            Set(initialize=setting.own_keys, dimen=None),
-        )
-        model.demand = self.demand = Block(range(len(setting.market_draws)))
-        model.decision = self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_home": self.model}
-
     @property
-    def model(self) -> Any:
-        return self.demand.parent_block() or self._home
+    def has_plan(self) -> bool:
+        """Whether the model holds decisions that are worth showing, even if they were not proven best."""
+        return self.status == "optimal" or bool(np.isfinite(self.gap))
 
-    def finish(self, profit: Any, revenue: Any) -> None:
-        model = self.model
-        model.profit, model.revenue = Expression(expr=profit), Expression(expr=revenue)
-        model.objective = Objective(expr=SumExpression([model.profit]), sense=maximize)
-        self.declared.record(model)
+
+def status_of(outcome: Outcome | IntegerOutcome) -> str:
+    """Return a plan's status, which only puts into a word what the outcome has decided."""
+    if outcome.converged:
+        return "optimal"
+    if outcome.objection is Objection.INFEASIBLE:
+        return "infeasible"
+    if outcome.objection is Objection.DIVERGED:
+        return "unbounded"
+    if isinstance(outcome, IntegerOutcome) and outcome.stopped_by_user and outcome.has_answer and not outcome.broken:
+        return "time limit"
+    return "not converged"
+
+
+class MarketFigures(NamedTuple):
+    """One market's prices, shares and profits under one draw, for each of its products."""
+
+    prices: Array
+    shares: Array
+    profits: Array
+
+
+class Decision(Program):
+    """A firm's choice, which maximises its profit. It rides on its model as `model.decision`.
+
+    Its unknowns are the firm's choices, one for each of its products. `model.demand` has a block for each of the
+    setting's `market_draws`.
+    """
+
+    attribute = "decision"
+    noun = "decision model"
+    # A plan's figures are computed afresh from the choices, and never read from `model.profit`.
+    criterion_is_editable = True
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(Stage(), Settings())
+        self.setting = setting
 
     @abstractmethod
-    def solve(self, root: Any, options: DecideOptions) -> Solved:
-        """Leave the answer in the model."""
+    def solve(self, model: OpenModel[Self], options: DecideOptions) -> Verdict:
+        """Solve the model, leave the answer in it, and say how that went."""
 
     @abstractmethod
-    def outcomes(self) -> list[tuple[Array, Array, Array]]:
-        """Each drawn market's prices, shares and profits, computed afresh from the decisions that the model holds."""
+    def figures(self) -> list[MarketFigures]:
+        """Return each drawn market's figures, computed afresh from the choices that the model holds."""
 
-    @property
-    @abstractmethod
-    def choices(self) -> list[Any]:
-        """The variables that the firm decides."""
+    def offered(self) -> Mask | None:
+        """Mark the products that are on sale under the model's choices, or return None if that is not a choice."""
+        return None
 
-    def users_rows(self, root: Any) -> list[Any]:
-        return self.declared.users_rows(root)
+    def declare_markets(self, model: Any) -> None:
+        """Add `model.products`, and the empty blocks `model.demand`."""
+        model.products = Set(initialize=self.setting.own_keys, dimen=None, doc="The firm's products.")
+        model.demand = Block(range(len(self.setting.market_draws)), doc="Demand in each market, under each draw.")
 
-    def users_bounds(self, root: Any) -> list[Any]:
-        """The variables, ours or the user's, that the user has bounded or fixed."""
-        ours = [v for own, bounds, _ in self.declared.variables for v in own.values() if v.bounds != bounds]
-        theirs = [v for v in self.declared.users_variables(root) if v.has_lb() or v.has_ub()]
-        return list({id(v): v for v in (*ours, *(v for v in self.choices if v.fixed), *theirs)}.values())
+    def declare_profit(self, model: Any, profit: Any, revenue: Any, formula: str) -> None:
+        """Add `model.profit`, which the objective maximises, and `model.revenue`. `formula` is the profit's."""
+        n_draws = self.setting.n_draws
+        mean = f", as a mean over {n_draws:,} draws" if n_draws > 1 else ""
+        self.optimise(profit, f"The firm's profit, `{formula}`{mean}.", "profit", maximize)
+        model.revenue = Expression(expr=revenue, doc=f"The firm's revenue, `sum_j p_j q_j`{mean}.")
 
-    def violated(self, root: Any) -> list[str]:
-        """The user's restrictions that do not hold at the model's values."""
-        broken = []
-        for part in (*self.users_rows(root), *self.users_bounds(root)):
-            level = value(part.body if part.ctype is Constraint else part, exception=False)
-            for sign, end in ((1, part.lb), (-1, part.ub)):
-                if (
-                    end is not None
-                    and level is not None
-                    and not sign * (level - end) >= -TOLERANCE * max(abs(end), 0.01)
-                ):
-                    broken.append(name_in(part, root))
-        return broken
+    def means_over_draws(self, terms: Sequence[Iterable[Any]], products: Mask) -> list[Any]:
+        """Return the mean of an expression over the draws, for each of the setting's products that is marked.
 
-    def conflict(self, root: Any, is_feasible: Callable[[], bool]) -> str:
-        """Lift each restriction in turn, and leave it out if the model is infeasible without it."""
-        ours = {id(variable): bounds for variable, bounds, _ in self.declared.variables}
-        parts, groups = [*self.users_rows(root), *self.users_bounds(root)], dict[str, list[Any]]()
-        for part in parts:
-            name = name_in(part if len(parts) <= MOST_SINGLY else part.parent_component(), root)
-            groups.setdefault(name if part.ctype is Constraint else f"the limits on {name}", []).append(part)
-        needless: list[Any] = []
-        for name, group in list(groups.items()):
-            with _lifted([*needless, *group], ours):
-                if not is_feasible():
-                    needless += groups.pop(name)
-        if not groups:
-            return "No feasible point was found, even without your constraints."
-        return (
-            f"The model is infeasible: no plan was found that meets {listing(groups, 12)}. Relax or remove one of them."
-        )
+        `terms` has, for each drawn market, that expression for each of its rows.
+        """
+        by_product: list[list[Any]] = [[] for _ in products]
+        for drawn, in_market in zip(self.setting.market_draws, terms, strict=True):
+            for row, term in zip(drawn.rows, in_market, strict=True):
+                by_product[row].append(term)
+        return [quicksum(by_product[row]) / self.setting.n_draws for row in np.flatnonzero(products)]
+
+    def objective_size(self, root: Any) -> float:
+        """Return an ordinary size for the objective: the observed profit, or the objective's value if that is larger.
+
+        The second matters where the user's objective is in other units, such as money over a million consumers.
+        """
+        try:
+            level = value(active_objective(root), exception=False) or 0.0
+            return max(self.setting.scale, abs(level))
+        except InputError:
+            raise
+        except (ValueError, ArithmeticError, TypeError):  # The user's objective has no value here.
+            return self.setting.scale
 
 
-@contextmanager
-def _lifted(parts: list[Any], ours: dict[int, Any]) -> Iterator[None]:
-    variables = [(v, v.lower, v.upper, v.fixed, v.value) for v in parts if v.ctype is Var]
-    rows = [row for row in parts if row.ctype is Constraint]
-    try:
-        for row in rows:
-            row.deactivate()
-        for variable, *_ in variables:
-            variable.bounds, variable.fixed = ours.get(id(variable.parent_component()), (None, None)), False
-        yield
-    finally:
-        for row in rows:
-            row.activate()
-        for variable, lower, upper, fixed, number in variables:
-            variable.bounds, variable.fixed = (lower, upper), fixed
-            variable.set_value(number, skip_validation=True)
+def by_key(keys: Sequence[Any], expressions: Sequence[Any]) -> dict[Any, Any]:
+    """Return the expressions by their products' keys, as Pyomo takes them for an indexed component."""
+    return dict(zip(keys, expressions, strict=True))
 
 
-def decision_of(root: Any) -> Decision:
-    blocks = root.block_data_objects(active=True) if isinstance(root, BlockData) else []
-    found = [own for b in blocks if isinstance(own := vars(b).get("decision"), Decision) and own.model is b]
+def open_decision(root: Any) -> OpenModel[Decision]:
+    """Return the one decision model in `root` as its user has left it, or refuse edits that a plan cannot honour."""
+    found = programs_in(root, Decision)  # type: ignore[type-abstract]
     if len(found) != 1:
         raise InputError(
             "decide needs one model from pricing_model or assortment_model, or a model that has one as a block. For "
             "several markets, give that function a list of them."
         )
+    model = OpenModel(root, found[0])
     top = root.model()
-    if root is not top and (
-        outside := {id(row) for row in found[0].users_rows(top)} - {id(row) for row in found[0].users_rows(root)}
-    ):
-        raise InputError(
-            f"The model around this block has {len(outside)} more constraint(s). Give decide the whole model."
-        )
-    if changed := [name_in(part, root) for part in found[0].declared.changed_parts(found[0].model)]:
-        raise InputError(f"{listing(changed)} defines demand, but was deactivated or changed. Build the model again.")
-    return found[0]
+    if root is not top:
+        users_rows = model.program.declared.users_rows
+        outside = {id(row) for row in users_rows(top)} - {id(row) for row in users_rows(root)}
+        if outside:
+            raise InputError(
+                f"The model around this block has {len(outside)} more constraint(s). Give decide the whole model."
+            )
+    if model.changed_parts:
+        changed = listing(name_in(part, root) for part in model.changed_parts)
+        raise InputError(f"{changed} defines demand, but was deactivated or changed. Build the model again.")
+    return model

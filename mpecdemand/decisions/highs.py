@@ -2,131 +2,179 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyomo.core import Block, ConstraintList, Objective, value
 from pyomo.repn import generate_standard_repn
 
+from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
-from mpecdemand.decisions.decision import DecideOptions, Solved
+from mpecdemand.decisions.decision import DecideOptions
 from mpecdemand.decisions.linear_shares import Knapsack, LogitShares
 from mpecdemand.solver.bridge.nlp import active_objective
 from mpecdemand.solver.components.declared import name_in
 from mpecdemand.solver.components.variables import set_values, values_of
+from mpecdemand.solver.open_model import OpenModel
+from mpecdemand.solver.outcome import IntegerOutcome, Objection
+from mpecdemand.solver.restrictions.conflicts import conflict_by_lifting
+from mpecdemand.solver.restrictions.reading import Restriction
 
-OPTIONS = {"mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-8, "small_matrix_value": 1e-12}
-SLACK = 1e-7  # Of the objective: what HiGHS's own tolerances may cost.
+if TYPE_CHECKING:
+    from mpecdemand.decisions.assortment import Assortment
+
+HIGHS_OPTIONS = {
+    # The objective is scaled to about one, so this leaves the stopping to the user's relative gap.
+    "mip_abs_gap": 1e-10,
+    # Odds multiply any error in an offer, so offers must be nearer to 0 or 1 than HiGHS asks by default.
+    "mip_feasibility_tolerance": 1e-8,
+    # HiGHS drops coefficients below this, and a consumer's weight times small odds can be tiny.
+    "small_matrix_value": 1e-12,
+}
+# A gap is relative to the objective, or to this fraction of its ordinary size if it is nearer zero than that.
+LEAST_OBJECTIVE = 1e-6
+# The greedy start takes at most this many moves for each product. It is only a start, so it need not finish.
+GREEDY_MOVES = 4
+
+# A row of the user's, with Pyomo's linear representation of its body.
+LinearRow = tuple[Restriction, Any]
 
 
-def solve_assortment(assortment: Any, root: Any, options: DecideOptions) -> Solved:
-    objective, given = active_objective(root), values_of(assortment.choices)
-    rows = {id(row): generate_standard_repn(row.body, quadratic=False) for row in assortment.users_rows(root)}
-    curved = [name_in(row, root) for row in assortment.users_rows(root) if not rows[id(row)].is_linear()]
-    if curved or not generate_standard_repn(objective.expr, quadratic=False).is_linear():
-        raise InputError(f"An assortment model must be linear, and {listing(curved) or 'the objective'} is not.")
-    knapsacks = [list(_knapsacks(assortment.users_rows(root), rows, form.offered)) for form in assortment.forms]
-    scale = max(assortment.setting.scale, abs(value(objective, exception=False) or 0.0))
+def solve_with_highs(model: OpenModel["Assortment"], options: DecideOptions) -> IntegerOutcome:
+    """Solve an assortment model, and leave the answer in it. If none is found, the offers are left as they were."""
+    assortment = model.program
+    objective = active_objective(model.root)
+    given = values_of(assortment.variables)
+    rows = _linear_rows(model, objective)
+    knapsacks = [list(_knapsacks(rows, form.offered)) for form in assortment.forms]
+    size = assortment.objective_size(model.root)
     _start_greedily(assortment, knapsacks)
-    with _tightened(assortment, root, knapsacks, objective, scale):
-        result = _run(root, options)
+    with _while_solving(model, 1 / size, knapsacks):
+        result = _run(model.root, options)
     if result.best_feasible_objective is None:
-        status = result.termination_condition.name
-        solved = Solved("not converged", notes=[f"HiGHS found no assortment ({status}). Allow it more time."])
-        if status in ("infeasible", "infeasibleOrUnbounded"):
-            with _tightened(assortment, root, None, objective, np.inf):
-                conflict = assortment.conflict(root, lambda: _run(root, options).best_feasible_objective is not None)
-            solved = Solved("infeasible", notes=[conflict])
-        set_values(assortment.choices, given)
-        assortment.refresh()
-        return solved
+        outcome = _without_answer(model, options, result.termination_condition.name)
+        set_values(assortment.variables, given)
+        assortment.settle()
+        return outcome
+
     result.solution_loader.load_vars()
-    set_values(assortment.choices, values_of(assortment.choices).round() + 0.0)
-    assortment.refresh()
+    set_values(assortment.variables, values_of(assortment.variables).round() + 0.0)  # Adding zero turns -0.0 into 0.0.
+    assortment.settle()
     # The gap is from the exact objective of the rounded answer, and not from the solver's own.
-    exact, bound = (
-        value(objective),
-        scale * (np.inf if result.best_objective_bound is None else result.best_objective_bound),
+    exact = value(objective)
+    bound = np.inf if result.best_objective_bound is None else size * result.best_objective_bound
+    restrictions = [*model.restrictions, *model.restrictions_on_constants]
+    return IntegerOutcome(
+        status=result.termination_condition.name,
+        gap=abs(bound - exact) / max(abs(exact), LEAST_OBJECTIVE * size),
+        allowed_gap=options.gap,
+        broken=tuple(name_in(r.component, model.root) for r in restrictions if r.is_broken()),
+        stopped_by_user=result.termination_condition.name == "maxTimeLimit",
     )
-    gap = abs(bound - exact) / max(abs(exact), 1e-6 * scale)
-    details = {"Proven gap": f"{gap:.2%}" if gap >= 5e-5 else "none", "Solver": "HiGHS"}
-    if broken := assortment.violated(root):
-        return Solved("not converged", details, [f"HiGHS's answer breaks {listing(broken)}. Rescale it."], gap=gap)
-    if gap <= options.gap + SLACK:
-        return Solved("optimal", details, gap=gap if gap > SLACK else 0.0)
-    note = f"This is the best assortment found, and another may be up to {gap:.2%} better. Raise time_limit or gap."
-    return Solved(
-        "time limit" if result.termination_condition.name == "maxTimeLimit" else "not converged",
-        details,
-        [note],
-        gap=gap,
-    )
+
+
+def _without_answer(model: OpenModel["Assortment"], options: DecideOptions, status: str) -> IntegerOutcome:
+    """Return the outcome of a solve that found no assortment, with the restrictions at fault if it is infeasible."""
+    if status not in ("infeasible", "infeasibleOrUnbounded"):
+        return IntegerOutcome(status=status)
+    # With an objective of zero, HiGHS stops at the first feasible assortment.
+    with _while_solving(model, 0.0):
+        conflict = conflict_by_lifting(model, lambda: _run(model.root, options).best_feasible_objective is not None)
+    return IntegerOutcome(status=status, objection=Objection.INFEASIBLE, explanation=conflict)
 
 
 def _run(root: Any, options: DecideOptions) -> Any:
+    """Run HiGHS from the model's values, and return Pyomo's results without loading them."""
     from pyomo.contrib.appsi.solvers import Highs
 
     solver = Highs()
-    solver.config.load_solution, solver.config.warmstart, solver.config.mip_gap = False, True, options.gap
-    solver.config.time_limit, solver.highs_options = options.time_limit, dict(OPTIONS)
+    solver.config.load_solution = False
+    solver.config.warmstart = True
+    solver.config.mip_gap = options.gap
+    solver.config.time_limit = options.time_limit
+    solver.highs_options = dict(HIGHS_OPTIONS)
     return solver.solve(root)
 
 
-def _knapsacks(rows: list[Any], linear: dict[int, Any], offered: np.ndarray) -> Iterator[Knapsack]:
-    """The limits that the user's rows put on these offers, whatever their other variables do."""
-    places = {id(variable): j for j, variable in enumerate(offered)}
-    for row in rows:
-        for sign, end in ((1, row.ub), (-1, row.lb)):
-            own, sizes = linear[id(row)], np.zeros(len(offered))
-            room = np.inf if end is None else sign * (end - own.constant)
-            for variable, size in zip(own.linear_vars, sign * np.array(own.linear_coefs), strict=True):
-                if id(variable) in places and size > 0:
-                    sizes[places[id(variable)]] = size
+def _linear_rows(model: OpenModel["Assortment"], objective: Any) -> list[LinearRow]:
+    """Return the user's rows in linear form, or refuse a row or an objective that has none."""
+    rows = [(r, generate_standard_repn(r.body, quadratic=False)) for r in model.restrictions if r.is_row]
+    nonlinear = [restriction.name for restriction, body in rows if not body.is_linear()]
+    if nonlinear or not generate_standard_repn(objective.expr, quadratic=False).is_linear():
+        raise InputError(f"An assortment model must be linear, and {listing(nonlinear) or 'the objective'} is not.")
+    return rows
+
+
+def _knapsacks(rows: list[LinearRow], offered: np.ndarray) -> Iterator[Knapsack]:
+    """Yield the limits that the user's rows put on these offers, whatever their other variables do."""
+    indices = {id(variable): j for j, variable in enumerate(offered)}
+    for restriction, body in rows:
+        # Each end of the row is read as sign * body <= sign * end.
+        for sign, end in ((1, restriction.upper), (-1, restriction.lower)):
+            sizes = np.zeros(len(offered))
+            room = sign * (end - body.constant)
+            for variable, size in zip(body.linear_vars, sign * np.array(body.linear_coefs), strict=True):
+                if id(variable) in indices and size > 0:
+                    sizes[indices[id(variable)]] = size
                 else:
-                    least = variable.lb if size > 0 else variable.ub
-                    room = np.inf if least is None else room - size * least
+                    # Any other variable is put at the bound that leaves the offers the most room.
+                    best_bound = variable.lb if size > 0 else variable.ub
+                    room = np.inf if best_bound is None else room - size * best_bound
             if 0 <= room < sizes.sum():
                 yield Knapsack(sizes, float(room))
 
 
-def _start_greedily(assortment: Any, knapsacks: list[list[Knapsack]]) -> None:
-    """Add, drop or swap one product at a time while profit rises. HiGHS starts there if it is feasible."""
+def _start_greedily(assortment: "Assortment", knapsacks: list[list[Knapsack]]) -> None:
+    """Give each market a good assortment under its first draw. HiGHS starts there if it is feasible."""
     setting = assortment.setting
     for drawn, form, limits in zip(setting.market_draws, assortment.forms, knapsacks, strict=True):
-        if drawn.draw or not isinstance(form, LogitShares):
-            continue
-        demand, count = drawn.demand, len(form.offered)
-        margins = ((demand.prices - drawn.costs) * demand.quantities / demand.shares)[setting.own[drawn.rows]]
-        chosen, steps = np.zeros(count), np.eye(count + 1, count)
-        for _ in range(4 * count):
-            offers = (
-                chosen + steps[np.append(chosen == 0, True)][:, None] - steps[np.append(chosen == 1, True)]
-            ).reshape(-1, count)
-            for limit in limits:
-                offers = offers[offers @ limit.sizes <= limit.room]
-            best = offers[form.profits(margins, offers).argmax()] if count else chosen
-            if np.array_equal(best, chosen):
-                break
-            chosen = best
-        set_values(form.offered, chosen)
-    assortment.refresh()
+        if drawn.draw == 0 and isinstance(form, LogitShares) and len(form.offered):
+            demand = drawn.demand
+            profit_per_share = (demand.prices - drawn.costs) * demand.quantities / demand.shares
+            set_values(form.offered, _greedy_offers(form, profit_per_share[setting.own[drawn.rows]], limits))
+    assortment.settle()
+
+
+def _greedy_offers(form: LogitShares, margins: Array, limits: list[Knapsack]) -> Array:
+    """Return the offers reached from none by adding, dropping or swapping one product at a time while profit rises."""
+    count = len(margins)
+    chosen = np.zeros(count)
+    single = np.eye(count + 1, count)  # A row for each product alone, and a last row for no product.
+    for _ in range(GREEDY_MOVES * count):
+        added = single[np.append(chosen == 0, True)]
+        dropped = single[np.append(chosen == 1, True)]
+        neighbours = (chosen + added[:, None] - dropped).reshape(-1, count)
+        for limit in limits:
+            neighbours = neighbours[neighbours @ limit.sizes <= limit.room]
+        best = neighbours[form.profits(margins, neighbours).argmax()]
+        if np.array_equal(best, chosen):
+            break
+        chosen = best
+    return chosen
 
 
 @contextmanager
-def _tightened(
-    assortment: Any, root: Any, knapsacks: list[list[Knapsack]] | None, objective: Any, scale: float
+def _while_solving(
+    model: OpenModel["Assortment"], objective_scale: float, knapsacks: list[list[Knapsack]] | None = None
 ) -> Iterator[None]:
-    """The tighter rows hold only under today's constraints, so they leave the model again. So does the scaling."""
-    root.add_component("while solving", block := Block())
-    block.rows, block.objective = ConstraintList(), Objective(expr=objective.expr * (1 / scale), sense=objective.sense)
-    aside = [objective]
+    """Scale the objective, and tighten each market's rows by any knapsacks, for the length of a `with` block.
+
+    The tighter rows hold only under the present restrictions, which is why they leave the model again.
+    """
+    objective = active_objective(model.root)
+    block = Block()
+    model.root.add_component("while solving", block)
+    block.rows = ConstraintList()
+    block.objective = Objective(expr=objective.expr * objective_scale, sense=objective.sense)
+    set_aside = [objective]
     try:
-        for form, own in zip(assortment.forms, knapsacks or (), strict=False):
-            aside += form.tighten(block.rows, own)
-        for component in aside:
+        if knapsacks is not None:
+            for form, limits in zip(model.program.forms, knapsacks, strict=True):
+                set_aside += form.tighten(block.rows, limits)
+        for component in set_aside:
             component.deactivate()
         yield
     finally:
-        for component in aside:
+        for component in set_aside:
             component.activate()
-        root.del_component(block)
+        model.root.del_component(block)

@@ -75,12 +75,14 @@ class LogitShares:
         utility_elsewhere = logsumexp(np.vstack([utilities[~own], np.zeros(n_consumers)]), axis=0)
         self.odds = np.exp(utilities[own] - utility_elsewhere)
 
-        block.elsewhere = Var(range(n_consumers), bounds=(0, 1))
-        block.product = Var(range(n_products), range(n_consumers), bounds=(0, 1))
+        block.elsewhere = Var(
+            range(n_consumers), bounds=(0, 1), doc="The chance `e_i` that consumer `i` buys nothing from the firm."
+        )
+        block.product = Var(range(n_products), range(n_consumers), bounds=(0, 1), doc="The products `z_ji = x_j e_i`.")
         self.elsewhere = objects(block.elsewhere.values())
         self.product = objects(block.product.values()).reshape(n_products, n_consumers)
-        block.adding_up = ConstraintList()
-        block.envelope = ConstraintList()
+        block.adding_up = ConstraintList(doc="`e_i + sum_j a_ji z_ji = 1`, where `a_ji` are the odds of buying `j`.")
+        block.envelope = ConstraintList(doc="McCormick's rows, which make `z_ji = x_j e_i` where `x_j` is 0 or 1.")
         for i, elsewhere in enumerate(self.elsewhere):
             block.adding_up.add(linear_sum(np.append(self.odds[:, i], 1.0), [*self.product[:, i], elsewhere]) == 1)
         self._add_envelope(block.envelope, *self._largest_odds([]))
@@ -110,7 +112,7 @@ class LogitShares:
         by_consumer = (offers * margins) @ self.odds / (1 + offers @ self.odds)
         return by_consumer @ self.weights
 
-    def refresh(self) -> None:
+    def settle(self) -> None:
         """Set the other variables to the values that the model's offers give them."""
         offered = values_of(self.offered).round()
         elsewhere = 1 / (1 + offered @ self.odds)
@@ -178,8 +180,10 @@ class SubsetShares:
             )
         self.offered = offered
         self._subsets = np.array(list(itertools.product((0.0, 1.0), repeat=len(offered))))
-        block.subset = Var(range(len(self._subsets)), domain=UnitInterval)
-        block.adding_up = ConstraintList()
+        block.subset = Var(
+            range(len(self._subsets)), domain=UnitInterval, doc="A weight `w_k` on each subset of the firm's products."
+        )
+        block.adding_up = ConstraintList(doc="`sum_k w_k = 1`, and the weights of the subsets with `j` sum to `x_j`.")
         self._weights = list(block.subset.values())
         block.adding_up.add(linear_sum(np.ones(len(self._subsets)), self._weights) == 1)
         for variable, has_product in zip(offered, self._subsets.T, strict=True):
@@ -196,6 +200,6 @@ class SubsetShares:
                 rows.add(linear_sum(1.0 * barred, self._weights) <= 0)
         return []
 
-    def refresh(self) -> None:
+    def settle(self) -> None:
         """Put all the weight on the subset that the model's offers describe."""
         set_values(self._weights, 1.0 * (self._subsets == values_of(self.offered).round()).all(axis=1))

@@ -1,173 +1,215 @@
-"""A firm's prices as a program:
+"""A firm's prices as a program. `Pricing.declare` is the program, and `price_guidance.py` guides its solve."""
 
-maximise    the sum of (price - cost - tax) * sales         model.profit
-over        price, and any rivals' prices
-subject to  shares = demand at those prices                 model.demand
-            each responding rival's first-order condition
-"""
-
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, Expression, Set, Var, quicksum
+from pyomo.core import Expression, Set, Var, quicksum
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, require_choice
-from mpecdemand.decisions.algebra import MarketAlgebra
-from mpecdemand.decisions.decision import DecideOptions, Decision, Solved
-from mpecdemand.decisions.greybox import DemandAtPrices, ShareBox
-from mpecdemand.decisions.price_search import PriceSearch
+from mpecdemand.decisions.decision import DecideOptions, Decision, MarketFigures, Verdict, by_key, status_of
+from mpecdemand.decisions.price_guidance import PriceSearch, PriceTactics
+from mpecdemand.decisions.priced_market import PricedMarket
 from mpecdemand.decisions.setting import MarketDraw, Setting, described
 from mpecdemand.demand import welfare
 from mpecdemand.output.results.results import Results
-from mpecdemand.solver.components.expressions import objects
-from mpecdemand.solver.components.variables import set_values, values_of
-from mpecdemand.supply.equilibria import Sellers
+from mpecdemand.solver.components.declared import name_in
+from mpecdemand.solver.components.variables import set_values
+from mpecdemand.solver.open_model import OpenModel
+from mpecdemand.solver.optimiser import Optimiser
+from mpecdemand.solver.program import Settings, Unknown
+from mpecdemand.solver.restrictions.conflicts import smooth_conflict_by_lifting
+from mpecdemand.solver.solve import Solution, solve_program
 
-LEAST_PRICE = 1e-6  # Of the mean price, where utility needs a positive one.
+# Where utility needs a positive price, as under log(prices), prices stay above this fraction of their mean. It is far
+# below any price that a firm would set, and only keeps the solver's trial points defined.
+LEAST_PRICE = 1e-6
+# The search scales margins, so it takes one that is tiny or negative as this fraction of the typical margin.
+LEAST_MARGIN = 0.1
+# A search that looks too short is advised to use this many times its starts.
+MORE_STARTS = 4
 
 
 class Pricing(Decision):
+    """The prices that maximise a firm's profit, while its rivals' stay as observed or respond in equilibrium."""
+
     title = "Pricing plan"
+    tactics = PriceTactics()
+    search_plan = PriceSearch()
 
-    def __init__(self, setting: Setting, responding: bool, algebraic: bool) -> None:
-        super().__init__("pricing", setting)
-        model, market_draws, keys, self.responding = self.model, setting.market_draws, setting.keys, responding
-        effect = market_draws[0].demand.price_effect
-        curved = effect.needs_positive_values
-        self._floor = LEAST_PRICE * float(setting.products["price"].abs().mean()) if curved else None
-        self._surplus = all(welfare.has_money_metric(drawn.demand) for drawn in market_draws)
-        model.price = self.price = Var(model.products, bounds=(self._floor, None))
-        model.all_products = Set(initialize=keys, dimen=None)
-        model.tax = self.tax = Var(model.all_products, initialize=0.0)
+    def __init__(self, setting: Setting, rivals_respond: bool, formulation: str) -> None:
+        super().__init__(setting)
+        self.rivals_respond = rivals_respond
+        self.formulation = formulation
+        self.markets: list[PricedMarket] = []
+        drawn_markets = setting.market_draws
+        # The typical margin, which is the unit of every price and tax.
+        self.unit = float(np.mean([np.abs(drawn.demand.prices - drawn.costs).mean() for drawn in drawn_markets])) or 1.0
+        self.has_surplus = all(welfare.has_money_metric(drawn.demand) for drawn in drawn_markets)
+        self.floor: float | None = None
+        if drawn_markets[0].demand.price_effect.needs_positive_values:
+            self.floor = LEAST_PRICE * float(setting.products["price"].abs().mean())
+
+    def declare(self, model: Any) -> None:
+        """Declare the program:
+
+            maximise    sum_j (p_j - c_j - t_j) q_j                     model.profit
+            over        p, s, and any responding rivals' prices
+            subject to  s = s(p)                                        model.demand[:].box, or .outputs
+                        each responding rival's first-order condition   model.demand[:].conditions
+
+        The sum is over the firm's products, and is a mean over any draws. Sales q are the shares s, or s / p under
+        constant expenditure. The unit taxes t are fixed at zero until the user frees them.
+        """
+        setting = self.setting
+        self.declare_markets(model)
+
+        # over p, and any t that the user frees
+        model.price = Var(model.products, bounds=(self.floor, None), doc="The firm's prices, `p`.")
+        model.all_products = Set(initialize=setting.keys, dimen=None, doc="The firm's products, and its rivals'.")
+        model.tax = Var(model.all_products, initialize=0.0, doc="Unit taxes, `t`, fixed at zero until you free them.")
         model.tax.fix()
-        self.unit = float(np.mean([np.abs(drawn.demand.prices - drawn.costs).mean() for drawn in market_draws])) or 1.0
-        model.scaling_factor.update((v, 1 / self.unit) for v in (*model.price.values(), *model.tax.values()))
-        set_values(self.choices, setting.products["price"].to_numpy()[setting.own])
-        self.algebra: list[MarketAlgebra] = []
-        parts = [
-            self._declare(block, drawn, algebraic)
-            for block, drawn in zip(self.demand.values(), market_draws, strict=True)
-        ]
+        self._choose_prices(model)
 
-        def mean(name: str, rows: np.ndarray) -> list[Any]:
-            terms: list[list[Any]] = [[] for _ in keys]
-            for drawn, own in zip(market_draws, parts, strict=True):
-                for row, term in zip(drawn.rows, own[name], strict=True):
-                    terms[row].append(term)
-            return [quicksum(terms[row]) / setting.n_draws for row in np.flatnonzero(rows)]
+        for block, drawn in zip(model.demand.values(), setting.market_draws, strict=True):
+            # over s, and any responding rivals' prices
+            market = self._add_market(model, block, drawn)
+            market.declare_variables(self.rivals_respond, self.floor, self.has_surplus, self.unit)
 
-        everyone = np.ones(len(keys), dtype=bool)
-        for name, part in (("share", "shares"), ("sales", "sales")):
-            model.add_component(
-                name,
-                Expression(
-                    model.products, initialize=dict(zip(setting.own_keys, mean(part, setting.own), strict=True))
-                ),
-            )
-        rivals = setting.products.index[~setting.own].tolist()
-        model.rival_price = Expression(
-            Set(initialize=rivals, dimen=None), initialize=dict(zip(rivals, mean("prices", ~setting.own), strict=True))
-        )
-        model.industry_profit = Expression(expr=quicksum(mean("profits", everyone)))
-        model.tax_revenue = Expression(expr=quicksum(mean("taxes", everyone)))
-        if self._surplus:
-            model.consumer_surplus = Expression(
-                expr=quicksum(b.surplus for b in self.demand.values()) / setting.n_draws
-            )
-        self.finish(quicksum(mean("profits", setting.own)), quicksum(mean("revenues", setting.own)))
-        self.refresh()
+            # subject to s = s(p), and to the responding rivals' first-order conditions
+            if self.formulation == "kernel":
+                market.declare_demand_as_box()
+            else:
+                market.declare_demand_as_rows()
+                market.declare_conditions()
 
-    def _declare(self, block: Any, drawn: MarketDraw, algebraic: bool) -> dict[str, np.ndarray]:
-        setting, demand, scaling = self.setting, drawn.demand, self.model.scaling_factor
-        own, keys = setting.own[drawn.rows], setting.products.index[drawn.rows].tolist()
-        prices, taxes = demand.prices.astype(object), objects(self.tax[key] for key in keys)
-        prices[own] = objects(self.price[key] for key, mine in zip(keys, own, strict=True) if mine)
-        block.share = Var(range(len(keys)))
-        block.rival_price = Var(np.flatnonzero(~own & self.responding).tolist(), bounds=(self._floor, None))
-        prices[~own & self.responding] = objects(block.rival_price.values())
-        shares, margins = objects(block.share.values()), prices - drawn.costs - taxes
-        scaling.update((v, 1 / self.unit) for v in block.rival_price.values())
-        scaling.update(zip(shares, (1 / np.sqrt(demand.shares * demand.shares.max())).tolist(), strict=True))
-        outputs = list(shares)
-        if self._surplus:
-            block.surplus = Var()
-            scaling[block.surplus] = 1 / (self.unit * demand.quantities.sum())
-            outputs.append(block.surplus)
-        if algebraic:
-            self.algebra.append(algebra := MarketAlgebra(block, drawn, prices, own | self.responding))
-            block.outputs = Constraint(range(len(outputs)))
-            for r, expression in enumerate([*algebra.shares(), *([algebra.surplus()] if self._surplus else [])]):
-                block.outputs[r] = outputs[r] == expression
-            rows = algebra.conditions(margins, shares, ~own) if self.responding and not own.all() else []
-            block.conditions = Constraint(range(len(rows)), rule=lambda _, r: rows[r] == 0)
-        else:
-            ShareBox(drawn, own, self._surplus).attach(block, list(prices[own]), outputs)
-        sales = shares / prices if demand.is_of_expenditure else shares
-        return {
-            "prices": prices,
-            "shares": shares,
-            "sales": sales,
-            "profits": margins * sales,
-            "revenues": prices * sales,
-            "taxes": taxes * sales,
-        }
+        # maximise sum_j (p_j - c_j - t_j) q_j
+        sales = [market.sales() for market in self.markets]
+        profits = [market.margins() * q for market, q in zip(self.markets, sales, strict=True)]
+        revenues = [market.prices * q for market, q in zip(self.markets, sales, strict=True)]
+        self._declare_quantities(model, sales, profits)
+        profit = quicksum(self.means_over_draws(profits, setting.own))
+        revenue = quicksum(self.means_over_draws(revenues, setting.own))
+        self.declare_profit(model, profit, revenue, "sum_j (p_j - c_j - t_j) q_j")
 
-    @property
-    def choices(self) -> list[Any]:
-        return list(self.price.values())
-
-    def _sellers(self, drawn: MarketDraw) -> Sellers:
-        taxes, rivals = values_of(self.tax.values())[drawn.rows], ~self.setting.own[drawn.rows]
-        return Sellers(drawn.costs + taxes, np.ones(len(taxes)), rivals & self.responding)
-
-    def _prices(self, drawn: MarketDraw, block: Any) -> Array:
-        everyone = self.setting.products["price"].to_numpy(copy=True)
-        everyone[self.setting.own] = values_of(self.choices)
-        prices = everyone[drawn.rows]
-        for row, variable in block.rival_price.items():
-            prices[row] = prices[row] if variable.value is None else variable.value
-        return prices
-
-    def refresh(self, respond: bool = True) -> None:
-        """Make the other variables agree with the firm's prices and the taxes."""
-        for drawn, block in zip(self.setting.market_draws, self.demand.values(), strict=True):
-            prices = self._prices(drawn, block)
-            if len(block.rival_price) and respond:
-                prices[list(block.rival_price)] = drawn.demand.prices[list(block.rival_price)]
-                after, failed = drawn.conduct.equilibrium(DemandAtPrices(drawn, prices).demand, self._sellers(drawn))
-                prices = prices if failed else after.prices
-            set_values(block.rival_price.values(), prices[list(block.rival_price)])
-            with np.errstate(all="ignore"):
-                here = DemandAtPrices(drawn, prices)
-                set_values(block.share.values(), here.shares)
-                set_values([block.surplus] if self._surplus else [], [here.surplus] if self._surplus else [])
+    def solve(self, model: OpenModel["Pricing"], options: DecideOptions) -> Verdict:
+        """Solve from the model's values and from further starts. A failed solve puts those values back."""
+        limit = {"max_wall_time": float(options.time_limit)} if options.time_limit else {}
+        ipopt = limit | options.ipopt if options.solver is None else {}
+        self.settings = Settings(starts=options.starts, seed=options.seed, ipopt=ipopt)
+        self.last_solve = None  # A plan depends on the model's values, and not on how it came by them.
+        start = model.values()
+        scale = self.tactics.objective_scale(model)
         try:
-            for algebra in self.algebra if respond else ():
-                algebra.refresh()
-        except (ValueError, ArithmeticError):
-            raise NumericalError("Demand has no finite value at these prices.") from None
+            solution = solve_program(model, options.solver, options.ipopt)
+        except NumericalError:
+            # The model is undefined from every start, and a restriction of the user's may be the cause.
+            optimiser = Optimiser(model, options.ipopt, options.solver, objective_scale=scale)
+            conflict = smooth_conflict_by_lifting(optimiser, start)
+            if conflict is None:
+                raise
+            verdict = Verdict("infeasible", notes=[conflict])
+        else:
+            verdict = self.infer(solution)
+        if not verdict.has_plan:
+            self.search_plan.complete(model, start)
+            self.settle()
+        return verdict
 
-    def outcomes(self) -> list[tuple[Array, Array, Array]]:
-        found = []
-        for drawn, block in zip(self.setting.market_draws, self.demand.values(), strict=True):
-            here = DemandAtPrices(drawn, prices := self._prices(drawn, block))
-            found.append((prices, here.shares, self._sellers(drawn).margins(here.demand) * here.demand.quantities))
-        return found
+    def infer(self, solution: Solution["Pricing"]) -> Verdict:
+        """Return the status, with the search and the shadow prices of an optimum, or the reason for a failure."""
+        outcome = solution.outcome
+        tally = outcome.tally
+        assert tally is not None
+        status = status_of(outcome)
+        if status == "not converged":
+            rivals = " with every rival at a maximum of its own profit" if self.rivals_respond else ""
+            failure = f"None of {tally.starts} start(s) led to a verified optimum{rivals}."
+            return Verdict(status, notes=[f"{failure} Try more starts, or bound the prices."])
+        if not solution.converged:
+            return Verdict(status, notes=[outcome.explanation])
+        n_optima = len(tally.basins)
+        reached = tally.basins[0].times_reached
+        optima = "local optima" if n_optima > 1 else "local optimum"
+        details = {
+            "Search": f"{tally.starts} start(s) found {n_optima} {optima}, the best from {reached}",
+            "Optimality": f"infeasibility {outcome.point.violation:.1e}, gradient {outcome.point.stationarity:.1e}",
+        }
+        notes = []
+        if n_optima > 1 and reached == 1:
+            advice = f"Try starts={MORE_STARTS * tally.starts}."
+            notes.append(f"There are several local optima, and only one start reached this. {advice}")
+        return Verdict(status, details, notes, _shadow_prices(solution))
 
-    def rivals_at_maxima(self) -> bool:
-        for drawn, block in zip(self.setting.market_draws, self.demand.values(), strict=True):
-            if len(block.rival_price):
-                here = DemandAtPrices(drawn, self._prices(drawn, block))
-                sellers = self._sellers(drawn)
-                stacked = here.choices.block
-                margins = stacked.gather(sellers.margins(here.demand))
-                if not drawn.conduct.incentives(here.view).is_maximum(margins, sellers.free[stacked.rows]).all():
-                    return False
-        return True
+    def figures(self) -> list[MarketFigures]:
+        return [market.figures() for market in self.markets]
 
-    def solve(self, root: Any, options: DecideOptions) -> Solved:
-        return PriceSearch(self, root, options).run()
+    def settle_shares(self) -> None:
+        """Give the shares their values at the model's prices, without letting the rivals respond."""
+        for market in self.markets:
+            market.settle_shares()
+
+    @cached_property
+    def costs_and_margins(self) -> tuple[Array, Array]:
+        """The firm's observed prices in two parts, of which the second is positive. Starts are multiples of that."""
+        setting = self.setting
+        costs = np.zeros(len(setting.own))
+        for drawn in setting.market_draws:
+            costs[drawn.rows] += drawn.costs / setting.n_draws
+        observed = setting.products["price"].to_numpy()[setting.own]
+        margins = np.maximum(observed - costs[setting.own], LEAST_MARGIN * self.unit)
+        return observed - margins, margins
+
+    def _choose_prices(self, model: Any) -> None:
+        """Make the firm's prices the unknowns, at their observed values. The taxes are chosen along with them."""
+        natural = (-np.inf if self.floor is None else self.floor, np.inf)
+        self.choose([Unknown(price.local_name, price, self.unit, natural) for price in model.price.values()])
+        set_values(self.variables, self.setting.products["price"].to_numpy()[self.setting.own])
+        self.extra_variables = list(model.tax.values())
+        model.scaling_factor.update((tax, 1 / self.unit) for tax in self.extra_variables)
+
+    def _add_market(self, model: Any, block: Any, drawn: MarketDraw) -> PricedMarket:
+        """Return a new market on this block, which is given its products' price and tax variables."""
+        own = self.setting.own[drawn.rows]
+        prices = [model.price[key] for key in self.setting.products.index[drawn.rows[own]].tolist()]
+        market = PricedMarket(block, drawn, own, prices, [self.extra_variables[row] for row in drawn.rows])
+        self.markets.append(market)
+        self.dependents.append(market)
+        return market
+
+    def _declare_quantities(self, model: Any, sales: list[Any], profits: list[Any]) -> None:
+        """Add the expressions that are there for the user's constraints and objectives. Each is a mean over draws."""
+        setting, markets, mean = self.setting, self.markets, self.means_over_draws
+        everyone = np.ones(len(setting.own), dtype=bool)
+        shares = by_key(setting.own_keys, mean([market.shares for market in markets], setting.own))
+        model.share = Expression(model.products, initialize=shares, doc="The firm's shares, `s`.")
+        own_sales = by_key(setting.own_keys, mean(sales, setting.own))
+        model.sales = Expression(model.products, initialize=own_sales, doc="The firm's sales, `q`.")
+        rivals = setting.products.index[~setting.own].tolist()
+        prices = by_key(rivals, mean([market.prices for market in markets], ~setting.own))
+        model.rival_price = Expression(Set(initialize=rivals, dimen=None), initialize=prices, doc="Rivals' prices.")
+        model.industry_profit = Expression(expr=quicksum(mean(profits, everyone)), doc="The profit of all the firms.")
+        taxes = [market.taxes * q for market, q in zip(markets, sales, strict=True)]
+        model.tax_revenue = Expression(expr=quicksum(mean(taxes, everyone)), doc="The taxes paid, `sum_j t_j q_j`.")
+        if self.has_surplus:
+            surplus = quicksum(market.surplus for market in markets) / setting.n_draws
+            model.consumer_surplus = Expression(expr=surplus, doc="The consumer surplus, summed over the markets.")
+
+
+def _shadow_prices(solution: Solution[Pricing]) -> dict[str, float]:
+    """Return the gain in the objective from a unit rise in each of the user's limits, with the rows' first."""
+    model, restricted = solution.model, solution.restricted
+    constants = model.restrictions_on_constants
+    prices: dict[Any, float] = {}
+    if restricted.restrictions:
+        prices |= zip(restricted.restrictions, restricted.shadow_prices().tolist(), strict=True)
+    if constants:
+        duals = solution.outcome.point.variable_duals([restriction.component for restriction in constants])
+        prices |= zip(constants, duals.tolist(), strict=True)
+    in_order = sorted([*model.restrictions, *constants], key=lambda restriction: not restriction.is_row)
+    # Adding zero turns -0.0 into 0.0.
+    return {name_in(r.component, model.root): prices.get(r, 0.0) + 0.0 for r in in_order}
 
 
 @described
@@ -193,6 +235,5 @@ def pricing_model(
         raise InputError("Responding rivals need formulation='algebraic', which is their default.")
     if firm is None and rivals == "fixed":
         raise InputError("With firm=None no price would move. Name a firm, or use rivals='respond'.")
-    return Pricing(
-        Setting.of(fit, market, firm, costs, draws, seed), rivals == "respond", formulation == "algebraic"
-    ).model
+    setting = Setting.of(fit, market, firm, costs, draws, seed)
+    return Pricing(setting, rivals == "respond", formulation).build("pricing")

@@ -23,6 +23,7 @@ from mpecdemand.solver.restrictions.reading import (
     Restriction,
     limits_of_unknowns,
     restrictions_in_rows,
+    restrictions_on_constants,
     restrictions_on_unknowns,
     restrictions_on_variables,
 )
@@ -91,6 +92,11 @@ class OpenModel(Generic[Kind]):
             *(() if self._untouched else restrictions_on_variables(self.program, self.root, self.users_variables)),
             *restrictions_in_rows(self.program, self.root),
         ]
+
+    @cached_property
+    def restrictions_on_constants(self) -> list[Restriction]:
+        """The bounds on the user's fixed and integer variables, which `restrictions` leaves out as IPOPT holds them."""
+        return list(restrictions_on_constants(self.root, self.users_variables))
 
     @cached_property
     def limits(self) -> tuple[Array, Array]:
@@ -212,7 +218,7 @@ class OpenModel(Generic[Kind]):
                     f"The {noun}'s own '{component.local_name}' was deleted or replaced. Build the model again, "
                     "and give your own components other names."
                 )
-        if program.criterion.expr is not program.criterion_as_built:
+        if program.criterion.expr is not program.criterion_as_built and not program.criterion_is_editable:
             name = program.criterion.local_name
             raise InputError(
                 f"model.{name} was changed, but the {noun}'s results rest on it. Build the model again, and "

@@ -114,6 +114,10 @@ class Program(ABC):
     attribute = "program"
     noun = "program"  # What a message calls it.
     formulation = ""  # The name of the way in which it is written, if there are several.
+    # Whether the user may rewrite the criterion itself. That is safe only if `infer` does not read it.
+    criterion_is_editable = False
+    # Whether `build` gives the dependent variables their values. Without that, the first solve does.
+    settles_when_built = True
     tactics: Any
     search_plan: Any
 
@@ -161,7 +165,8 @@ class Program(ABC):
         setattr(model, self.attribute, self)
         self.declare(model)
         self.declared.record(model)
-        self.settle()
+        if self.settles_when_built:
+            self.settle()
         return model
 
     def __getstate__(self) -> dict[str, Any]:

@@ -19,7 +19,8 @@ from mpecdemand.solver.optimiser import Optimiser
 from mpecdemand.solver.outcome import Objection, Outcome
 from mpecdemand.solver.program import LastSolve, Program, Settings, Stage, Stages
 from mpecdemand.solver.restrictions.binding import Restricted
-from mpecdemand.solver.restrictions.conflicts import VIOLATED, find_conflict
+from mpecdemand.solver.restrictions.conflicts import find_conflict, smooth_conflict_by_lifting
+from mpecdemand.solver.search.in_place import search_in_place
 from mpecdemand.solver.search.search import search
 from mpecdemand.solver.tactics import Check
 
@@ -72,7 +73,8 @@ def solve_program(
     options = dict(ipopt or {})
     if isinstance(solver, plugin.IpoptBridge):
         solver, options = None, dict(solver.options) | options
-    optimiser = Optimiser(model, options, None if solver == plugin.NAME else solver)
+    scale = model.program.tactics.objective_scale(model)
+    optimiser = Optimiser(model, options, None if solver == plugin.NAME else solver, objective_scale=scale)
     begin_quiet_spell()
     return _solve_stages(model, optimiser, settings or model.program.settings)
 
@@ -89,7 +91,7 @@ def _solve_stages(model: OpenModel[Kind], optimiser: Optimiser, settings: Settin
         outcome, failure = _solve_later_stages(stages, optimiser, settings, outcome)
         outcome = _with_any_divergence(model, outcome)
         if not outcome.converged:
-            outcome = _with_any_conflict(model, outcome, start)
+            outcome = _with_any_conflict(optimiser, outcome, start)
         check = program.tactics.last_check(model)
         failure = check.failure or failure
         program.last_solve = LastSolve(start, values_of(program.variables), outcome.converged)
@@ -139,6 +141,9 @@ def _solve_stage(
 ) -> Outcome:
     """Solve from the model's values, and then search for a lower minimum if the criterion is new."""
     model = optimiser.model
+    if model.program.search_plan.in_place:
+        outcome = search_in_place(optimiser, settings)
+        return outcome if earlier is None else outcome.after(earlier)
     start = model.values()
     with Progress(settings.workers.progress) as optimiser.progress:
         outcome = optimiser.run(warm)
@@ -154,15 +159,19 @@ def _with_any_divergence(model: OpenModel[Program], outcome: Outcome) -> Outcome
     return outcome if explanation is None else replace(outcome, objection=Objection.DIVERGED, explanation=explanation)
 
 
-def _with_any_conflict(model: OpenModel[Program], outcome: Outcome, start: Array) -> Outcome:
+def _with_any_conflict(optimiser: Optimiser, outcome: Outcome, start: Array) -> Outcome:
     """Leave the model of a failed solve at usable values, and find out whether its restrictions are the cause."""
+    model = optimiser.model
     if not model.try_settle():
         model.move_to(start)
         model.program.settle()
-    broken = [row if isinstance(row, str) else name_in(row, model.root) for row in outcome.point.program.broken]
-    if not broken and outcome.point.violation <= VIOLATED:
+    if outcome.is_feasible:
         return outcome
-    explanation = find_conflict(model, start)
+    if model.program.tactics.lifts_restrictions:
+        explanation = smooth_conflict_by_lifting(optimiser, start)
+    else:
+        explanation = find_conflict(model, start)
+    broken = [row if isinstance(row, str) else name_in(row, model.root) for row in outcome.point.program.broken]
     if explanation is None and broken:
         explanation = f"The model is infeasible: {listing(broken)} cannot hold at the fixed values. Free a variable."
     if explanation is None:

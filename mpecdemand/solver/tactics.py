@@ -48,6 +48,12 @@ class Tactics(Generic[Kind]):
 
     # The second-order check is void where many inequalities are degenerate.
     checks_curvature = True
+    # Which of the two ways in `restrictions/conflicts.py` names a conflict. Lifting takes a solve for each restriction.
+    lifts_restrictions = False
+
+    def objective_scale(self, model: OpenModel[Kind]) -> float | None:
+        """Return a factor for the objective throughout a solve that begins here, or None for the model's own."""
+        return None
 
     def first_start(self, model: OpenModel[Kind], optimiser: Any) -> None:
         """Move a model that has no answer yet to where its first solve should begin. By default it stays."""

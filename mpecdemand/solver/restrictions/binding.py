@@ -79,20 +79,25 @@ class Restricted:
         """Mark the solver's rows that stay as they are while the unknowns move."""
         return (self.point.equalities | self.rows_of(self.binding)) & ~self._mask(self.model.program.ties)
 
-    def table(self) -> pd.DataFrame:
-        """Return each restriction's value and bounds, whether it binds, and the objective's derivative in its bound."""
+    def shadow_prices(self) -> Array:
+        """Return the objective's derivative in each restriction's bound, which is zero if that does not bind."""
         restrictions, duals = self.restrictions, self.point.duals
         on_variables = np.array([not r.is_row for r in restrictions], dtype=bool)
         prices = np.zeros(len(restrictions))
         prices[on_variables] = self.point.variable_duals([r.component for r in restrictions if not r.is_row])
         for k in np.flatnonzero(self.binds & ~on_variables):
             prices[k] = duals[self._row_of[id(restrictions[k].component)]]
+        return np.where(self.binds, prices, 0.0)
+
+    def table(self) -> pd.DataFrame:
+        """Return each restriction's value and bounds, whether it binds, and its shadow price."""
+        restrictions = self.restrictions
         columns = {
             "value": self._bodies,
             "lower": [r.lower for r in restrictions],
             "upper": [r.upper for r in restrictions],
             "binds": self.binds,
-            "shadow_price": np.where(self.binds, prices, 0.0),
+            "shadow_price": self.shadow_prices(),
         }
         return pd.DataFrame(columns, pd.Index([r.name for r in restrictions], name="restriction"))
 

@@ -20,6 +20,12 @@ from mpecdemand.solver.program import Program
 Interval = tuple[float, float]
 EVERYWHERE = (-math.inf, math.inf)
 
+# A restriction is broken if it is missed by more than this fraction of its bound. That is a hundred times the
+# feasibility tolerance that IPOPT and HiGHS are given.
+TOLERANCE = 1e-6
+# A bound nearer zero counts as this large, so that the allowance never falls below the solvers' own 1e-8.
+SMALLEST_BOUND = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Restriction:
@@ -59,6 +65,15 @@ class Restriction:
             return self.name
         return self.name.removesuffix(self.component.local_name) + str(self.component.parent_component().local_name)
 
+    def is_broken(self) -> bool:
+        """Say whether the model's values violate it by more than a solver's tolerance. Without a value they do not."""
+        level = value(self.body, exception=False)
+        if level is None:
+            return False
+        lowest = self.lower - TOLERANCE * max(abs(self.lower), SMALLEST_BOUND)
+        highest = self.upper + TOLERANCE * max(abs(self.upper), SMALLEST_BOUND)
+        return not lowest <= level <= highest
+
     def lift(self) -> None:
         """Remove the restriction. This edits the model, so use it on a copy, or through `lifted`."""
         if self.is_row:
@@ -89,9 +104,13 @@ def lifted(restrictions: Sequence[Restriction]) -> Iterator[None]:
 
 
 def restrictions_on_unknowns(program: Program) -> Iterator[Restriction]:
-    """Yield a restriction for each unknown that is fixed, or whose bounds are tighter than its natural ones."""
+    """Yield a restriction for each unknown that is fixed, or whose bounds are tighter than its natural ones.
+
+    An unknown whose natural bounds are equal was fixed by the program itself, and that is no restriction.
+    """
     for p, unknown in enumerate(program.unknowns):
-        if (ends := _tighter_ends(unknown.variable, unknown.natural)) is not None:
+        ends = _tighter_ends(unknown.variable, unknown.natural)
+        if ends is not None and ends != unknown.natural:
             yield Restriction(unknown.name, unknown.variable, *ends, p, ends, unknown.natural)
 
 
@@ -108,6 +127,13 @@ def restrictions_on_variables(program: Program, root: Any, users: Sequence[Any])
         natural = _interval(*bounds)
         if id(variable) not in unknowns and (ends := _tighter_ends(variable, natural)) is not None:
             yield Restriction(name_in(variable, root), variable, *ends, natural=natural)
+
+
+def restrictions_on_constants(root: Any, users: Sequence[Any]) -> Iterator[Restriction]:
+    """Yield a restriction for each of the user's variables, `users`, that has bounds and is fixed or integer."""
+    for variable in users:
+        if (variable.fixed or not variable.is_continuous()) and (variable.has_lb() or variable.has_ub()):
+            yield Restriction(name_in(variable, root), variable, *_interval(*variable.bounds))
 
 
 def restrictions_in_rows(program: Program, root: Any) -> Iterator[Restriction]:

@@ -39,7 +39,7 @@ class Effort:
 
 
 @dataclass(frozen=True)
-class _Descent:
+class _DescentTask:
     """The task that a worker runs: descend from a start, and then from any twin of the minimum that leads lower."""
 
     scout: Scout
@@ -68,7 +68,7 @@ class Explorer:
     ) -> None:
         self.starts = starts
         self.tally = tally
-        self._task = _Descent(scout, starts)
+        self._task = _DescentTask(scout, starts)
         self._workers = workers
         self._identity = identity
         self._seconds_each = 0.0

@@ -34,6 +34,9 @@ class SearchPlan(Generic[Kind]):
 
     # A solve costs several times as much as a descent, so a search by the solver tries fewer starts.
     solver_effort = Effort(least=2, least_if_degenerate=4, most=20)
+    # Whether each start is solved on the user's own model, in this process. That suits a small program: see
+    # `in_place.py`, which uses only `starts`, `complete` and `are_apart`.
+    in_place = False
 
     def starts(self, model: OpenModel[Kind], centre: Array, seed: int) -> Starts | None:
         """Return the starting points, or None if the program has one minimum."""

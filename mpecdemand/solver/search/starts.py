@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.solver.search.tally import Tally
 
 
 class Starts(ABC):
@@ -22,6 +23,10 @@ class Starts(ABC):
     @abstractmethod
     def numbered(self, number: int) -> Array:
         """Return start number 1, 2, and so on. The same number always gives the same point."""
+
+    def suffice(self, tally: Tally) -> bool:
+        """Say whether an automatic search in place has tried enough starts. Other searches go by their `Effort`."""
+        raise NotImplementedError(f"{type(self).__name__} has no rule for stopping, so give a number of starts.")
 
     def is_degenerate(self, point: Array) -> bool:
         """Say whether a minimum is of a kind that often hides a lower one, and so calls for more starts."""

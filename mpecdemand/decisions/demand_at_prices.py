@@ -1,12 +1,13 @@
 """One market's shares and consumer surplus as functions of a firm's prices, through the kernel."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mpecdemand.common.arrays import Array, Mask
 from mpecdemand.common.errors import InputError, NumericalError
-from mpecdemand.decisions.dense_box import DenseBox
+from mpecdemand.common.smooth import Evaluation, EvaluationPoint, HessianSweep, Smooth
 from mpecdemand.decisions.setting import MarketDraw
 from mpecdemand.demand import welfare
 from mpecdemand.demand.fast_view import FastView
@@ -59,45 +60,48 @@ class DemandAtPrices:
         return hessian
 
 
-class ShareBox(DenseBox):
-    """A grey box whose inputs are the prices that are `moving`, and whose outputs are every share and any surplus."""
+class _AtPrices(Evaluation):
+    """An evaluation that keeps the demand behind its value, from which the derivatives follow."""
+
+    here: DemandAtPrices
+
+
+class SharesInPrices(Smooth):
+    """One market's shares, and then any consumer surplus, as a function of the prices that are `moving`.
+
+    x holds those prices, in the order of the market's rows. The other prices stay as observed.
+    """
+
+    # A solver returns to its last point to check it, and then the choice probabilities need not be computed again.
+    uses_earlier_evaluation = True
 
     def __init__(self, drawn: MarketDraw, moving: Mask, with_surplus: bool) -> None:
-        super().__init__(0, int(moving.sum()), len(moving) + with_surplus)
+        super().__init__(len(moving) + with_surplus, inputs=range(int(moving.sum())))
         self.drawn = drawn
         self.moving = moving
         self.with_surplus = with_surplus
-        self._latest: DemandAtPrices | None = None
 
-    def __getstate__(self) -> dict[str, object]:
-        """Leave the cached demand out of a copy."""
-        return vars(self) | {"_latest": None}
+    def evaluate(self, point: EvaluationPoint) -> Evaluation:
+        latest = point.near(self)
+        if latest is not None and np.array_equal(latest.x, point.x):
+            return latest
+        prices = self.drawn.demand.prices.copy()
+        prices[self.moving] = point.x
+        at = _AtPrices(self, point.x)
+        at.here = DemandAtPrices(self.drawn, prices)
+        at.value = self.value(at)
+        return at
 
-    def evaluate_outputs(self) -> Array:
-        """Return the shares, and then any surplus."""
-        here = self._at_inputs()
-        return np.append(here.shares, [here.surplus] if self.with_surplus else [])
+    def value(self, at: Any) -> Array:
+        return np.append(at.here.shares, [at.here.surplus] if self.with_surplus else [])
 
-    def jacobian(self) -> Array:
-        """Return the derivative of each output (row) in each moving price."""
-        here = self._at_inputs()
-        jacobian = here.share_jacobian()
+    def jacobian(self, at: Any) -> Array:
+        jacobian = at.here.share_jacobian()
         if self.with_surplus:
-            jacobian = np.vstack([jacobian, here.surplus_gradient()])
+            jacobian = np.vstack([jacobian, at.here.surplus_gradient()])
         return jacobian[:, self.moving]
 
-    def hessian(self) -> Array:
-        """Return the Hessian of the outputs, weighted by the solver's multipliers, in the moving prices."""
-        here = self._at_inputs()
-        hessian = here.share_hessian(self.weights[: len(self.moving)], self.moving)
-        if self.with_surplus and self.weights[-1]:
-            hessian += self.weights[-1] * here.surplus_hessian(self.moving)
-        return hessian
-
-    def _at_inputs(self) -> DemandAtPrices:
-        """Return demand at the solver's prices. It asks for values and derivatives in turn, so the latest is kept."""
-        prices = self.drawn.demand.prices.copy()
-        prices[self.moving] = self.theta
-        if self._latest is None or not np.array_equal(self._latest.demand.prices, prices):
-            self._latest = DemandAtPrices(self.drawn, prices)
-        return self._latest
+    def backward(self, at: Any, weights: Array, sweep: HessianSweep) -> None:
+        sweep.hessian += at.here.share_hessian(weights[: len(self.moving)], self.moving)
+        if self.with_surplus and weights[-1]:
+            sweep.hessian += weights[-1] * at.here.surplus_hessian(self.moving)
