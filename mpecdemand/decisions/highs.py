@@ -63,12 +63,11 @@ def solve_with_highs(model: OpenModel["Assortment"], options: DecideOptions) -> 
     # The gap is from the exact objective of the rounded answer, and not from the solver's own.
     exact = value(objective)
     bound = np.inf if result.best_objective_bound is None else size * result.best_objective_bound
-    restrictions = [*model.restrictions, *model.restrictions_on_constants]
     return IntegerOutcome(
         status=result.termination_condition.name,
         gap=abs(bound - exact) / max(abs(exact), LEAST_OBJECTIVE * size),
         allowed_gap=options.gap,
-        broken=tuple(name_in(r.component, model.root) for r in restrictions if r.is_broken()),
+        broken=tuple(name_in(r.component, model.root) for r in model.listed_restrictions if r.is_broken()),
         stopped_by_user=result.termination_condition.name == "maxTimeLimit",
     )
 

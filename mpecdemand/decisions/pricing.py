@@ -15,7 +15,7 @@ from mpecdemand.decisions.setting import MarketDraw, Setting, described
 from mpecdemand.demand import welfare
 from mpecdemand.output.results.results import Results
 from mpecdemand.solver.components.declared import name_in
-from mpecdemand.solver.components.variables import set_values
+from mpecdemand.solver.components.variables import set_values, values_of
 from mpecdemand.solver.open_model import OpenModel
 from mpecdemand.solver.optimiser import Optimiser
 from mpecdemand.solver.program import Settings, Unknown
@@ -99,6 +99,8 @@ class Pricing(Decision):
         ipopt = limit | options.ipopt if options.solver is None else {}
         self.settings = Settings(starts=options.starts, seed=options.seed, ipopt=ipopt)
         self.last_solve = None  # A plan depends on the model's values, and not on how it came by them.
+        prices = values_of(self.variables)
+        set_values(self.variables, np.where(np.isnan(prices), self.observed_prices, prices))
         start = model.values()
         scale = self.tactics.objective_scale(model)
         try:
@@ -150,6 +152,11 @@ class Pricing(Decision):
         for market in self.markets:
             market.settle_shares()
 
+    @property
+    def observed_prices(self) -> Array:
+        """The firm's prices in the data. A price with no other value starts there."""
+        return self.setting.products["price"].to_numpy()[self.setting.own]
+
     @cached_property
     def costs_and_margins(self) -> tuple[Array, Array]:
         """The firm's observed prices in two parts, of which the second is positive. Starts are multiples of that."""
@@ -157,7 +164,7 @@ class Pricing(Decision):
         costs = np.zeros(len(setting.own))
         for drawn in setting.market_draws:
             costs[drawn.rows] += drawn.costs / setting.n_draws
-        observed = setting.products["price"].to_numpy()[setting.own]
+        observed = self.observed_prices
         margins = np.maximum(observed - costs[setting.own], LEAST_MARGIN * self.unit)
         return observed - margins, margins
 
@@ -165,7 +172,7 @@ class Pricing(Decision):
         """Make the firm's prices the unknowns, at their observed values. The taxes are chosen along with them."""
         natural = (-np.inf if self.floor is None else self.floor, np.inf)
         self.choose([Unknown(price.local_name, price, self.unit, natural) for price in model.price.values()])
-        set_values(self.variables, self.setting.products["price"].to_numpy()[self.setting.own])
+        set_values(self.variables, self.observed_prices)
         self.extra_variables = list(model.tax.values())
         model.scaling_factor.update((tax, 1 / self.unit) for tax in self.extra_variables)
 
@@ -198,7 +205,7 @@ class Pricing(Decision):
 
 
 def _shadow_prices(solution: Solution[Pricing]) -> dict[str, float]:
-    """Return the gain in the objective from a unit rise in each of the user's limits, with the rows' first."""
+    """Return the gain in the objective from a unit rise in each of the user's limits, by name."""
     model, restricted = solution.model, solution.restricted
     constants = model.restrictions_on_constants
     prices: dict[Any, float] = {}
@@ -207,9 +214,8 @@ def _shadow_prices(solution: Solution[Pricing]) -> dict[str, float]:
     if constants:
         duals = solution.outcome.point.variable_duals([restriction.component for restriction in constants])
         prices |= zip(constants, duals.tolist(), strict=True)
-    in_order = sorted([*model.restrictions, *constants], key=lambda restriction: not restriction.is_row)
     # Adding zero turns -0.0 into 0.0.
-    return {name_in(r.component, model.root): prices.get(r, 0.0) + 0.0 for r in in_order}
+    return {name_in(r.component, model.root): prices.get(r, 0.0) + 0.0 for r in model.listed_restrictions}
 
 
 @described

@@ -99,6 +99,18 @@ class OpenModel(Generic[Kind]):
         return list(restrictions_on_constants(self.root, self.users_variables))
 
     @cached_property
+    def listed_restrictions(self) -> list[Restriction]:
+        """Both kinds, as a plan lists them: rows, bounds on the program's variables, fixed values, then the user's."""
+        users = {id(variable): n for n, variable in enumerate(self.users_variables)}
+
+        def position(restriction: Restriction) -> tuple[bool, int, bool]:
+            if restriction.is_row:
+                return False, -1, False
+            return True, users.get(id(restriction.component), -1), restriction.component.fixed
+
+        return sorted([*self.restrictions, *self.restrictions_on_constants], key=position)
+
+    @cached_property
     def limits(self) -> tuple[Array, Array]:
         """The least and the greatest value of each unknown, by the restrictions that involve it alone."""
         return limits_of_unknowns(self.program, self.restrictions)

@@ -110,3 +110,20 @@ def test_from_a_model_file_to_a_merger_report(tmp_path, capsys):
         text.index(words) for words in ("prices rise by", "Prices by firm", "Diversion", "Assumptions", "Sources")
     ]
     assert places == sorted(places)
+
+
+def test_constraints_that_conflict_are_named():
+    model = md.calibration_model(problem(nest="kind"), margins={"c": 0.4})
+    model.harmless = pyo.Constraint(expr=model.beta["prices"] <= 0)
+    model.impossible = pyo.Constraint(expr=model.rho >= 2)
+    with pytest.raises(md.NumericalError, match="meets impossible within the bounds on rho"):
+        md.calibrate(model)
+
+
+def test_a_second_set_of_parameters_that_meets_the_targets_is_reported():
+    model = md.calibration_model(problem(nest="kind"), margins={"c": 0.4})
+    model.either = pyo.Constraint(expr=(model.rho - 0.2) * (model.rho - 0.6) == 0)
+    with pytest.warns(md.EstimationWarning, match="Other parameters meet the targets"):
+        fit = md.calibrate(model)
+    other = float(fit.notes[0].split("rho = ")[1].split(". ")[0])
+    assert sorted([fit.params["rho"], other]) == pytest.approx([0.2, 0.6])

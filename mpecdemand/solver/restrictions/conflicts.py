@@ -103,8 +103,8 @@ def smooth_conflict_by_lifting(optimiser: Optimiser, start: Array) -> str | None
 
 
 def _groups_to_lift(model: OpenModel[Program]) -> dict[str, list[Restriction]]:
-    """Return the restrictions that are lifted together, by the name that a message gives them. Rows come first."""
-    restrictions = sorted([*model.restrictions, *model.restrictions_on_constants], key=lambda r: not r.is_row)
+    """Return the restrictions that are lifted together, by the name that a message gives them."""
+    restrictions = model.listed_restrictions
     singly = len(restrictions) <= MOST_LIFTED_SINGLY
     groups: dict[str, list[Restriction]] = {}
     for restriction in restrictions:
