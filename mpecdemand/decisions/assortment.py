@@ -9,7 +9,7 @@ from mpecdemand.common.arrays import Mask
 from mpecdemand.common.errors import InputError, listing
 from mpecdemand.decisions.decision import DecideOptions, Decision, MarketFigures, Verdict, status_of
 from mpecdemand.decisions.highs import solve_with_highs
-from mpecdemand.decisions.linear_shares import LogitShares, SubsetShares, shares_offering
+from mpecdemand.decisions.linear_shares import LinearShares, LogitShares, SubsetShares, shares_offering
 from mpecdemand.decisions.setting import Setting, described
 from mpecdemand.output.results.results import Results
 from mpecdemand.solver.components.expressions import objects
@@ -32,7 +32,7 @@ class Assortment(Decision):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.forms: list[LogitShares | SubsetShares] = []
+        self.forms: list[LinearShares] = []
 
     def declare(self, model: Any) -> None:
         """Declare the program:
@@ -85,7 +85,7 @@ class Assortment(Decision):
             raise InputError(
                 "decide solves an assortment with HiGHS. For another solver, call it on the model yourself."
             )
-        return self.infer(solve_with_highs(model, options))
+        return self.infer(solve_with_highs(model, self.forms, options))
 
     def infer(self, solution: IntegerOutcome) -> Verdict:
         """Return the status and the proven gap, with a note on anything short of an optimum."""

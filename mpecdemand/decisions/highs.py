@@ -1,8 +1,8 @@
 """Solving an assortment with HiGHS, under bounds that the user's own limits tighten."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pyomo.core import Block, ConstraintList, Objective, value
@@ -10,8 +10,8 @@ from pyomo.repn import generate_standard_repn
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, listing
-from mpecdemand.decisions.decision import DecideOptions
-from mpecdemand.decisions.linear_shares import Knapsack, LogitShares
+from mpecdemand.decisions.decision import DecideOptions, Decision
+from mpecdemand.decisions.linear_shares import Knapsack, LinearShares, LogitShares
 from mpecdemand.solver.bridge.nlp import active_objective
 from mpecdemand.solver.components.declared import name_in
 from mpecdemand.solver.components.variables import set_values, values_of
@@ -19,9 +19,6 @@ from mpecdemand.solver.open_model import OpenModel
 from mpecdemand.solver.outcome import IntegerOutcome, Objection
 from mpecdemand.solver.restrictions.conflicts import conflict_by_lifting
 from mpecdemand.solver.restrictions.reading import Restriction
-
-if TYPE_CHECKING:
-    from mpecdemand.decisions.assortment import Assortment
 
 HIGHS_OPTIONS = {
     # The objective is scaled to about one, so this leaves the stopping to the user's relative gap.
@@ -40,16 +37,21 @@ GREEDY_MOVES = 4
 LinearRow = tuple[Restriction, Any]
 
 
-def solve_with_highs(model: OpenModel["Assortment"], options: DecideOptions) -> IntegerOutcome:
-    """Solve an assortment model, and leave the answer in it. If none is found, the offers are left as they were."""
+def solve_with_highs(
+    model: OpenModel[Decision], forms: Sequence[LinearShares], options: DecideOptions
+) -> IntegerOutcome:
+    """Solve an assortment model, and leave the answer in it. If none is found, the offers are left as they were.
+
+    `forms` holds the shares of each of the setting's drawn markets.
+    """
     assortment = model.program
     objective = active_objective(model.root)
     given = values_of(assortment.variables)
     rows = _linear_rows(model, objective)
-    knapsacks = [list(_knapsacks(rows, form.offered)) for form in assortment.forms]
+    knapsacks = [list(_knapsacks(rows, form.offered)) for form in forms]
     size = assortment.objective_size(model.root)
-    _start_greedily(assortment, knapsacks)
-    with _while_solving(model, 1 / size, knapsacks):
+    _start_greedily(assortment, forms, knapsacks)
+    with _while_solving(model, 1 / size, zip(forms, knapsacks, strict=True)):
         result = _run(model.root, options)
     if result.best_feasible_objective is None:
         outcome = _without_answer(model, options, result.termination_condition.name)
@@ -72,7 +74,7 @@ def solve_with_highs(model: OpenModel["Assortment"], options: DecideOptions) -> 
     )
 
 
-def _without_answer(model: OpenModel["Assortment"], options: DecideOptions, status: str) -> IntegerOutcome:
+def _without_answer(model: OpenModel[Decision], options: DecideOptions, status: str) -> IntegerOutcome:
     """Return the outcome of a solve that found no assortment, with the restrictions at fault if it is infeasible."""
     if status not in ("infeasible", "infeasibleOrUnbounded"):
         return IntegerOutcome(status=status)
@@ -95,7 +97,7 @@ def _run(root: Any, options: DecideOptions) -> Any:
     return solver.solve(root)
 
 
-def _linear_rows(model: OpenModel["Assortment"], objective: Any) -> list[LinearRow]:
+def _linear_rows(model: OpenModel[Decision], objective: Any) -> list[LinearRow]:
     """Return the user's rows in linear form, or refuse a row or an objective that has none."""
     rows = [(r, generate_standard_repn(r.body, quadratic=False)) for r in model.restrictions if r.is_row]
     nonlinear = [restriction.name for restriction, body in rows if not body.is_linear()]
@@ -123,10 +125,10 @@ def _knapsacks(rows: list[LinearRow], offered: np.ndarray) -> Iterator[Knapsack]
                 yield Knapsack(sizes, float(room))
 
 
-def _start_greedily(assortment: "Assortment", knapsacks: list[list[Knapsack]]) -> None:
+def _start_greedily(assortment: Decision, forms: Sequence[LinearShares], knapsacks: list[list[Knapsack]]) -> None:
     """Give each market a good assortment under its first draw. HiGHS starts there if it is feasible."""
     setting = assortment.setting
-    for drawn, form, limits in zip(setting.market_draws, assortment.forms, knapsacks, strict=True):
+    for drawn, form, limits in zip(setting.market_draws, forms, knapsacks, strict=True):
         if drawn.draw == 0 and isinstance(form, LogitShares) and len(form.offered):
             demand = drawn.demand
             profit_per_share = (demand.prices - drawn.costs) * demand.quantities / demand.shares
@@ -154,9 +156,9 @@ def _greedy_offers(form: LogitShares, margins: Array, limits: list[Knapsack]) ->
 
 @contextmanager
 def _while_solving(
-    model: OpenModel["Assortment"], objective_scale: float, knapsacks: list[list[Knapsack]] | None = None
+    model: OpenModel[Decision], objective_scale: float, limited: Iterable[tuple[LinearShares, list[Knapsack]]] = ()
 ) -> Iterator[None]:
-    """Scale the objective, and tighten each market's rows by any knapsacks, for the length of a `with` block.
+    """Scale the objective, and tighten any `limited` shares by their knapsacks, for the length of a `with` block.
 
     The tighter rows hold only under the present restrictions, which is why they leave the model again.
     """
@@ -167,9 +169,8 @@ def _while_solving(
     block.objective = Objective(expr=objective.expr * objective_scale, sense=objective.sense)
     set_aside = [objective]
     try:
-        if knapsacks is not None:
-            for form, limits in zip(model.program.forms, knapsacks, strict=True):
-                set_aside += form.tighten(block.rows, limits)
+        for form, limits in limited:
+            set_aside += form.tighten(block.rows, limits)
         for component in set_aside:
             component.deactivate()
         yield

@@ -203,3 +203,6 @@ class SubsetShares:
     def settle(self) -> None:
         """Put all the weight on the subset that the model's offers describe."""
         set_values(self._weights, 1.0 * (self._subsets == values_of(self.offered).round()).all(axis=1))
+
+
+LinearShares = LogitShares | SubsetShares

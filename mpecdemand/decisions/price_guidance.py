@@ -1,13 +1,13 @@
 """What the one solve needs to know about pricing: where to start, what to refuse, and how to tell unbounded profit."""
 
 import itertools
-from typing import TYPE_CHECKING
 
 import numpy as np
 from pyomo.core import value
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError
+from mpecdemand.decisions.price_decision import PriceDecision
 from mpecdemand.solver.bridge.nlp import active_objective
 from mpecdemand.solver.components.variables import limits_of, set_values, values_of
 from mpecdemand.solver.open_model import OpenModel
@@ -17,9 +17,6 @@ from mpecdemand.solver.search.plan import SearchPlan
 from mpecdemand.solver.search.starts import Starts
 from mpecdemand.solver.search.tally import Tally
 from mpecdemand.solver.tactics import Approach, Tactics
-
-if TYPE_CHECKING:
-    from mpecdemand.decisions.pricing import Pricing
 
 IPOPT_OPTIONS = {
     # Profit is flat at its peak, so the prices are less exact than it is. Two more digits than usual make up for that.
@@ -88,12 +85,12 @@ class PriceStarts(Starts):
         return tally.starts >= (self._least if tally.basins else max(self._least, MOST_FAILED_STARTS))
 
 
-class PriceSearch(SearchPlan["Pricing"]):
+class PriceSearch(SearchPlan[PriceDecision]):
     """Mixed-logit profit can have several maxima, so prices are solved from several starts."""
 
     in_place = True
 
-    def starts(self, model: OpenModel["Pricing"], centre: Array, seed: int) -> PriceStarts:
+    def starts(self, model: OpenModel[PriceDecision], centre: Array, seed: int) -> PriceStarts:
         costs, margins = model.program.costs_and_margins
         # A few consumers who hardly mind the price can make a second, higher peak, far from the first.
         scanned = [costs + multiple * margins for multiple in SCANNED_MULTIPLES]
@@ -102,28 +99,28 @@ class PriceSearch(SearchPlan["Pricing"]):
         peaks = [scanned[k] for k in range(2, len(scanned)) if profits[k - 1] < profits[k] >= profits[k + 1]]
         return PriceStarts(centre, costs, margins, peaks, seed)
 
-    def complete(self, model: OpenModel["Pricing"], start: Array) -> None:
+    def complete(self, model: OpenModel[PriceDecision], start: Array) -> None:
         _move_within_bounds(model, start)
 
 
-class PriceTactics(Tactics["Pricing"]):
+class PriceTactics(Tactics[PriceDecision]):
     """An answer counts only if the rivals are at maxima, and if profit does not rise for ever beyond it."""
 
     lifts_restrictions = True
 
-    def objective_scale(self, model: OpenModel["Pricing"]) -> float:
+    def objective_scale(self, model: OpenModel[PriceDecision]) -> float:
         return 1 / model.program.objective_size(model.root)
 
-    def approach(self, model: OpenModel["Pricing"]) -> Approach:
+    def approach(self, model: OpenModel[PriceDecision]) -> Approach:
         model.program.settle()
         return Approach(IPOPT_OPTIONS)
 
-    def objection(self, model: OpenModel["Pricing"]) -> str | None:
+    def objection(self, model: OpenModel[PriceDecision]) -> str | None:
         if all(market.rivals_at_maxima() for market in model.program.markets):
             return None
         return "A rival meets its first-order conditions, but is not at a maximum of its own profit."
 
-    def divergence(self, model: OpenModel["Pricing"], outcome: Outcome) -> str | None:
+    def divergence(self, model: OpenModel[PriceDecision], outcome: Outcome) -> str | None:
         """Look far above the prices that the model holds, and then put it back."""
         if not model.program.unknowns:
             return None
@@ -140,13 +137,13 @@ def _with_prices(point: Array, prices: Array) -> Array:
     return np.concatenate([prices, point[len(prices) :]])
 
 
-def _move_within_bounds(model: OpenModel["Pricing"], point: Array) -> None:
+def _move_within_bounds(model: OpenModel[PriceDecision], point: Array) -> None:
     """Set the decision variables, with each price moved to the nearest that its bounds allow."""
     prices = model.program.variables
     model.move_to(_with_prices(point, point[: len(prices)].clip(*limits_of(prices))))
 
 
-def _profit_at(model: OpenModel["Pricing"], point: Array) -> float:
+def _profit_at(model: OpenModel[PriceDecision], point: Array) -> float:
     """Move to a point, within the bounds, and return the firm's profit there while the rivals' prices stay."""
     _move_within_bounds(model, point)
     try:
@@ -156,7 +153,7 @@ def _profit_at(model: OpenModel["Pricing"], point: Array) -> float:
     return float(value(model.program.criterion))
 
 
-def _is_unbounded(model: OpenModel["Pricing"], point: Array, size: float) -> bool:
+def _is_unbounded(model: OpenModel[PriceDecision], point: Array, size: float) -> bool:
     """Say whether the objective, of this ordinary size, improves without end as prices rise from a point."""
     _, margins = model.program.costs_and_margins
     prices = point[: len(margins)]
@@ -179,7 +176,7 @@ def _is_unbounded(model: OpenModel["Pricing"], point: Array, size: float) -> boo
     return bool(not outcome.point.optimal and ran_away.any())
 
 
-def _improves_along(model: OpenModel["Pricing"], prices: Array, ray: Array, size: float) -> bool:
+def _improves_along(model: OpenModel[PriceDecision], prices: Array, ray: Array, size: float) -> bool:
     """Say whether the objective keeps improving far out along a ray of prices, with every restriction met."""
     objective = active_objective(model.root)
     gains = []

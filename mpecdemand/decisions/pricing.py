@@ -1,18 +1,16 @@
 """A firm's prices as a program. `Pricing.declare` is the program, and `price_guidance.py` guides its solve."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pyomo.core import Expression, Set, Var, quicksum
 
-from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, require_choice
-from mpecdemand.decisions.decision import DecideOptions, Decision, MarketFigures, Verdict, by_key, status_of
+from mpecdemand.decisions.decision import DecideOptions, Verdict, by_key, status_of
+from mpecdemand.decisions.price_decision import PriceDecision
 from mpecdemand.decisions.price_guidance import PriceSearch, PriceTactics
 from mpecdemand.decisions.priced_market import PricedMarket
 from mpecdemand.decisions.setting import MarketDraw, Setting, described
-from mpecdemand.demand import welfare
 from mpecdemand.output.results.results import Results
 from mpecdemand.solver.components.declared import name_in
 from mpecdemand.solver.components.variables import set_values, values_of
@@ -22,34 +20,16 @@ from mpecdemand.solver.program import Settings, Unknown
 from mpecdemand.solver.restrictions.conflicts import smooth_conflict_by_lifting
 from mpecdemand.solver.solve import Solution, solve_program
 
-# Where utility needs a positive price, as under log(prices), prices stay above this fraction of their mean. It is far
-# below any price that a firm would set, and only keeps the solver's trial points defined.
-LEAST_PRICE = 1e-6
-# The search scales margins, so it takes one that is tiny or negative as this fraction of the typical margin.
-LEAST_MARGIN = 0.1
 # A search that looks too short is advised to use this many times its starts.
 MORE_STARTS = 4
 
 
-class Pricing(Decision):
+class Pricing(PriceDecision):
     """The prices that maximise a firm's profit, while its rivals' stay as observed or respond in equilibrium."""
 
     title = "Pricing plan"
     tactics = PriceTactics()
     search_plan = PriceSearch()
-
-    def __init__(self, setting: Setting, rivals_respond: bool, formulation: str) -> None:
-        super().__init__(setting)
-        self.rivals_respond = rivals_respond
-        self.formulation = formulation
-        self.markets: list[PricedMarket] = []
-        drawn_markets = setting.market_draws
-        # The typical margin, which is the unit of every price and tax.
-        self.unit = float(np.mean([np.abs(drawn.demand.prices - drawn.costs).mean() for drawn in drawn_markets])) or 1.0
-        self.has_surplus = all(welfare.has_money_metric(drawn.demand) for drawn in drawn_markets)
-        self.floor: float | None = None
-        if drawn_markets[0].demand.price_effect.needs_positive_values:
-            self.floor = LEAST_PRICE * float(setting.products["price"].abs().mean())
 
     def declare(self, model: Any) -> None:
         """Declare the program:
@@ -143,30 +123,6 @@ class Pricing(Decision):
             advice = f"Try starts={MORE_STARTS * tally.starts}."
             notes.append(f"There are several local optima, and only one start reached this. {advice}")
         return Verdict(status, details, notes, _shadow_prices(solution))
-
-    def figures(self) -> list[MarketFigures]:
-        return [market.figures() for market in self.markets]
-
-    def settle_shares(self) -> None:
-        """Give the shares their values at the model's prices, without letting the rivals respond."""
-        for market in self.markets:
-            market.settle_shares()
-
-    @property
-    def observed_prices(self) -> Array:
-        """The firm's prices in the data. A price with no other value starts there."""
-        return self.setting.products["price"].to_numpy()[self.setting.own]
-
-    @cached_property
-    def costs_and_margins(self) -> tuple[Array, Array]:
-        """The firm's observed prices in two parts, of which the second is positive. Starts are multiples of that."""
-        setting = self.setting
-        costs = np.zeros(len(setting.own))
-        for drawn in setting.market_draws:
-            costs[drawn.rows] += drawn.costs / setting.n_draws
-        observed = self.observed_prices
-        margins = np.maximum(observed - costs[setting.own], LEAST_MARGIN * self.unit)
-        return observed - margins, margins
 
     def _choose_prices(self, model: Any) -> None:
         """Make the firm's prices the unknowns, at their observed values. The taxes are chosen along with them."""

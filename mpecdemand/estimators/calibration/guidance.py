@@ -1,19 +1,17 @@
 """What the one solve needs to know about calibration: its starting points, and IPOPT's options."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.estimators.calibration.target_program import TargetProgram
 from mpecdemand.solver.components.variables import limits_of
 from mpecdemand.solver.open_model import OpenModel
 from mpecdemand.solver.search.plan import SearchPlan
 from mpecdemand.solver.search.scouts import Minimum
 from mpecdemand.solver.search.starts import Starts
 from mpecdemand.solver.tactics import Approach, Tactics
-
-if TYPE_CHECKING:
-    from mpecdemand.estimators.calibration.model import Calibration
 
 
 class Guess(NamedTuple):
@@ -50,7 +48,7 @@ IPOPT_OPTIONS = {
 }
 
 
-def guessed_values(calibration: "Calibration", guess: Guess) -> Array:
+def guessed_values(calibration: TargetProgram, guess: Guess) -> Array:
     """Return the matched parameters' values for a guess, within their bounds."""
     problem, effect = calibration.problem, calibration.effect
     prices = problem.table.numbers(problem.spec.price)
@@ -81,7 +79,7 @@ def guessed_values(calibration: "Calibration", guess: Guess) -> Array:
 class CalibrationStarts(Starts):
     """The guesses after the first, which a new model already holds. Other variables start as they are in `centre`."""
 
-    def __init__(self, centre: Array, calibration: "Calibration") -> None:
+    def __init__(self, centre: Array, calibration: TargetProgram) -> None:
         super().__init__(centre)
         self._calibration = calibration
 
@@ -91,30 +89,30 @@ class CalibrationStarts(Starts):
         return start
 
 
-class CalibrationSearch(SearchPlan["Calibration"]):
+class CalibrationSearch(SearchPlan[TargetProgram]):
     """Every guess is tried, since several sets of parameters may meet the targets, and the user should hear of it."""
 
     in_place = True
 
-    def starts(self, model: OpenModel["Calibration"], centre: Array, seed: int) -> CalibrationStarts:
+    def starts(self, model: OpenModel[TargetProgram], centre: Array, seed: int) -> CalibrationStarts:
         return CalibrationStarts(centre, model.program)
 
-    def are_apart(self, model: OpenModel["Calibration"], first: Minimum, second: Minimum) -> bool:
+    def are_apart(self, model: OpenModel[TargetProgram], first: Minimum, second: Minimum) -> bool:
         matched = model.program.matched
         gaps = np.abs(first.point[matched] - second.point[matched])
         return bool((gaps > APART * (model.program.units[matched] + np.abs(second.point[matched]))).any())
 
 
-class CalibrationTactics(Tactics["Calibration"]):
+class CalibrationTactics(Tactics[TargetProgram]):
     """A calibration is solved tightly, and then judged by its misfits and by the rank of their Jacobian."""
 
     # An exact fit is a minimum whatever its curvature, and `results.py` refuses targets that leave a flat direction.
     checks_curvature = False
 
-    def objective_scale(self, model: OpenModel["Calibration"]) -> float:
+    def objective_scale(self, model: OpenModel[TargetProgram]) -> float:
         """Keep the criterion's scale even if the user has added to the objective."""
         return model.program.criterion_scale
 
-    def approach(self, model: OpenModel["Calibration"]) -> Approach:
+    def approach(self, model: OpenModel[TargetProgram]) -> Approach:
         model.program.settle()
         return Approach(IPOPT_OPTIONS)

@@ -7,40 +7,27 @@ from typing import Any
 import numpy as np
 from pyomo.core import Block, Constraint, Var, quicksum
 
-from mpecdemand.common.arrays import Array
-from mpecdemand.common.errors import InputError
 from mpecdemand.data.problem.problem import Problem
-from mpecdemand.demand.effects import Effect
 from mpecdemand.estimators.calibration.guidance import GUESSES, CalibrationSearch, CalibrationTactics, guessed_values
 from mpecdemand.estimators.calibration.results import calibration_results
-from mpecdemand.estimators.calibration.targets import KINDS, Targets, read_targets
-from mpecdemand.estimators.options import ModelOptions
+from mpecdemand.estimators.calibration.target_program import TargetProgram
+from mpecdemand.estimators.calibration.targets import KINDS, Targets
 from mpecdemand.estimators.parameters import declare_parameters
 from mpecdemand.estimators.quantities.traced import TracedQuantity
-from mpecdemand.kernel.mean_utilities import MeanUtilities
 from mpecdemand.output.results.results import Results
 from mpecdemand.solver.components.definitions import BoxDefinition
 from mpecdemand.solver.components.variables import set_values
-from mpecdemand.solver.program import Program, Settings, Stage
+from mpecdemand.solver.program import Settings
 from mpecdemand.solver.solve import Solution
 
 # The solver sees the criterion times this, so that a misfit of a tenth counts as one.
 CRITERION_SCALE = 100.0
 
 
-class Calibration(Program):
+class Calibration(TargetProgram):
     """The parameters whose margins, elasticities and diversions are nearest to given targets.
 
     It rides on its model as `model.calibration`.
-
-    Attributes
-    ----------
-    matched
-        The indices of the parameters that the targets depend on: the betas of the terms in price, and all of theta.
-    regressed
-        The indices of the other betas, unless the user fixed them. They come from least squares after the solve.
-    observed, fitted
-        Every target's value, and the variable that holds the model's value for it.
     """
 
     title = "Calibration"
@@ -54,24 +41,7 @@ class Calibration(Program):
     search_plan = CalibrationSearch()
 
     def __init__(self, problem: Problem, targets: Mapping[str, Any], bounds: Mapping[str, Any] | None) -> None:
-        problem.require_positive_shares()
-        if problem.has_more_moments:
-            raise InputError(
-                "calibrate matches its targets alone. Leave supply, timing and surveys out of the problem."
-            )
-        if len(problem.spec.nest) > 1 and (problem.tastes.n_tastes or problem.population.pairs):
-            raise InputError("Two levels of nests take no random coefficients or availability. Give nest one column.")
-        super().__init__(Stage(), Settings(starts=len(GUESSES)))
-        self.problem = problem
-        self.targets = read_targets(problem, targets)
-        self.bounds = ModelOptions(bounds=bounds or {}).bounds
-        self.options = {"bounds": dict(bounds or {})}
-        self.effect = Effect.of(problem, problem.table, problem.spec.price)
-        self.mean_utilities = MeanUtilities(problem.markets, problem.shares, first=problem.n_beta)
-        self.matched = [*self.effect.linear_indices, *range(problem.theta.start, problem.theta.stop)]
-        self.observed = np.array([value for targets in self.targets for value in targets.values])
-        self.definitions: list[BoxDefinition] = []
-        self.fitted: list[Any] = []
+        super().__init__(problem, targets, bounds, Settings(starts=len(GUESSES)))
 
     def declare(self, model: Any) -> None:
         """Declare the program:
@@ -102,22 +72,6 @@ class Calibration(Program):
 
     def infer(self, solution: Solution["Calibration"]) -> Results:
         return calibration_results(solution)
-
-    def settle(self) -> None:
-        # A start may be far enough out to overflow. The solver then reports it, and NumPy need not.
-        with np.errstate(all="ignore"):
-            super().settle()
-
-    @property
-    def matched_variables(self) -> list[Any]:
-        """The Pyomo variables of the `matched` parameters."""
-        return [self.variables[p] for p in self.matched]
-
-    def misfit_jacobian(self) -> Array:
-        """Return the derivative of each relative misfit (row) in each `matched` parameter, at the model's values."""
-        with np.errstate(all="ignore"):
-            evaluations = [self.evaluator.at(definition.smooth) for definition in self.definitions]
-        return np.vstack([at.jacobian[:, self.matched] for at in evaluations]) / self.observed[:, None]
 
     def _declare_parameters(self, model: Any) -> None:
         """Add the problem's parameters, at the first guess. The `regressed` betas are fixed at zero."""

@@ -1,7 +1,6 @@
 """From a solved calibration to a fit: check that the targets pin the parameters down, and report how they are met."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,15 +9,13 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError, NumericalError, listing, warn
 from mpecdemand.common.linear_algebra import regress
 from mpecdemand.demand.approximation.equation import Equation, stack
+from mpecdemand.estimators.calibration.target_program import TargetProgram
 from mpecdemand.inference.covariance import Sensitivity
 from mpecdemand.output.results.descriptions import describe_model
 from mpecdemand.output.results.results import Results, RowValues, labelled
 from mpecdemand.solver.components.variables import values_of
 from mpecdemand.solver.restrictions.binding import Hold
 from mpecdemand.solver.solve import Solution
-
-if TYPE_CHECKING:
-    from mpecdemand.estimators.calibration.model import Calibration
 
 # A target is met if it is missed by less than this fraction, which is far below the precision of any real target.
 EXACT = 1e-6
@@ -58,7 +55,7 @@ class _Misfits:
         return pd.DataFrame(columns, pd.MultiIndex.from_tuples(self.labels, names=["kind", "of"]))
 
 
-def calibration_results(solution: Solution["Calibration"]) -> Results:
+def calibration_results(solution: Solution[TargetProgram]) -> Results:
     """Return the fit, or refuse targets that do not determine the parameters or that no parameters meet."""
     if not solution.converged:
         raise no_start_converged(solution.outcome.explanation)
@@ -110,7 +107,7 @@ def no_start_converged(conflict: str = "") -> NumericalError:
     return NumericalError(f"The calibration converged from no start. {advice} {conflict}".rstrip())
 
 
-def _at_bounds(solution: Solution["Calibration"], free: list[int]) -> dict[int, str]:
+def _at_bounds(solution: Solution[TargetProgram], free: list[int]) -> dict[int, str]:
     """Return a flag for each of the `free` parameters that is on one of its own bounds, by its index."""
     point, variables = solution.outcome.point, solution.model.program.variables
     on_bound = [p for p in free if point.at_bound[point.program.place(variables[p])]]
@@ -118,7 +115,7 @@ def _at_bounds(solution: Solution["Calibration"], free: list[int]) -> dict[int, 
     return {p: "at lower bound" if holds[p] is Hold.LOWER_BOUND else "at upper bound" for p in on_bound}
 
 
-def _require_pinned_down(solution: Solution["Calibration"], free: list[int], n_to_choose: int) -> None:
+def _require_pinned_down(solution: Solution[TargetProgram], free: list[int], n_to_choose: int) -> None:
     """Refuse the answer if the parameters can move, within all that binds, without changing any misfit."""
     calibration, point = solution.model.program, solution.outcome.point
     matched = calibration.matched
@@ -138,7 +135,7 @@ def _require_pinned_down(solution: Solution["Calibration"], free: list[int], n_t
         )
 
 
-def _notes(solution: Solution["Calibration"], misfits: _Misfits) -> list[str]:
+def _notes(solution: Solution[TargetProgram], misfits: _Misfits) -> list[str]:
     """Return warnings of a poor fit, and of other parameters that fit as well."""
     calibration, tally = solution.model.program, solution.outcome.tally
     assert tally is not None
@@ -154,7 +151,7 @@ def _notes(solution: Solution["Calibration"], misfits: _Misfits) -> list[str]:
     return notes
 
 
-def _with_regressed_betas(calibration: "Calibration") -> tuple[Array, RowValues]:
+def _with_regressed_betas(calibration: TargetProgram) -> tuple[Array, RowValues]:
     """Return all the parameters, and each row's share, shock and mean utility.
 
     The `regressed` betas are the least-squares fit to what the others leave of the mean utilities.
