@@ -366,7 +366,10 @@ class LogitChoices(Choices):
         In the notation of `_theta_terms`, with H = diag(c) - c P' - P c', they are the consumers' sums of H U and of
         U'H U.
         """
-        gradient = self.share_gradient(multipliers)
+        return self.theta_hessian_from_gradient(self.share_gradient(multipliers))
+
+    def theta_hessian_from_gradient(self, gradient: Array) -> tuple[Array, Array]:
+        """Return `theta_hessian` for any weighted sum of probabilities, given its `gradient` c in the utilities."""
         hessian, means, totals = self._theta_terms(gradient)
         cross = (
             self._parameter_x * (gradient @ self.coefficient_derivatives.mT)

@@ -17,10 +17,12 @@ from mpecdemand.demand.effects import Effect
 from mpecdemand.demand.fast_view import FastView
 from mpecdemand.demand.responses import View
 from mpecdemand.demand.system import Demand
+from mpecdemand.kernel.explicit import Piece, one_by_one
 from mpecdemand.kernel.markets import Markets
 from mpecdemand.supply.conditions import LinearConditions
 from mpecdemand.supply.derivatives import ConditionDerivatives
 from mpecdemand.supply.equilibria import Equilibrium, Sellers, find_equilibrium
+from mpecdemand.supply.explicit_conditions import TracedConditions
 from mpecdemand.supply.incentives import Incentives
 from mpecdemand.supply.ownership import Ownership
 
@@ -100,3 +102,7 @@ class Conduct(ABC):
     def derivatives(self, markets: Markets, effect: Effect) -> ConditionDerivatives:
         """Return what differentiates the conditions in the parameters, given the `effect` of the price."""
         return ConditionDerivatives(self, markets, effect)
+
+    def explicit_conditions(self, effect: Effect, markets: Markets) -> list[Piece]:
+        """Return the residuals as functions of the margins and the mean utilities, for the full formulation."""
+        return [TracedConditions(self, block, markets.tastes, effect) for block in one_by_one(markets.blocks)]

@@ -34,6 +34,7 @@ class GenericBertrand(Bertrand):
 
     incentives = Conduct.incentives
     derivatives = Conduct.derivatives
+    explicit_conditions = Conduct.explicit_conditions
 
 
 class Cournot(Conduct):

@@ -9,7 +9,7 @@ from mpecdemand.common.smooth import Evaluation, EvaluationPoint, HessianSweep, 
 from mpecdemand.common.threads import map_blocks
 from mpecdemand.data.formulas.expansion import Polynomial
 from mpecdemand.demand.surveys.design import SurveyDesign
-from mpecdemand.demand.surveys.loadings import GeneralLoadings, SeparableLoadings
+from mpecdemand.demand.surveys.loadings import GeneralLoadings, SeparableLoadings, is_separable
 from mpecdemand.kernel.blocks import Block
 from mpecdemand.kernel.by_markets import ByMarkets
 from mpecdemand.kernel.choices import LogitChoices
@@ -37,9 +37,7 @@ class Expectations(Smooth):
         super().__init__(len(polynomials), [utilities])
         self.design = design
         self.polynomials = polynomials
-        factors = [factor for polynomial in polynomials for term in polynomial for factor in term]
-        simple = all("k" not in factor.axes and len(factor.axes) < 2 for factor in factors)
-        self.is_separable = simple and design.problem.nests is None and not design.problem.tastes.pairs
+        self.is_separable = is_separable(design, polynomials)
         self._blocks = ByMarkets[dict[int, Block]]()
         self._loadings = ByMarkets[dict[int, Any]]()
 

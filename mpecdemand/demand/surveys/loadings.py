@@ -28,6 +28,13 @@ from mpecdemand.kernel.traced import Chosen
 Term = tuple[Factor, ...]
 
 
+def is_separable(design: SurveyDesign, polynomials: list[Polynomial]) -> bool:
+    """Say whether demand is the mixed logit, and every term is a consumer's value times a first choice's."""
+    factors = [factor for polynomial in polynomials for term in polynomial for factor in term]
+    simple = all("k" not in factor.axes and len(factor.axes) < 2 for factor in factors)
+    return simple and design.problem.nests is None and not design.problem.tastes.pairs
+
+
 class Loadings:
     """One block's loadings: for each feature, an array with a leading axis of polynomials."""
 

@@ -32,22 +32,44 @@ from mpecdemand.solver.components.variables import set_values, values_of
 
 # Past this many products times consumers, building the expressions alone takes minutes.
 MOST_CELLS = 1_000_000
-# The memory for one exponential, in Pyomo's expression and in the bridge's graph, and for each of its derivatives.
+# Peak memory for each cell, which is one product and consumer, in Pyomo's expressions, the bridge's graph and IPOPT.
+# These are rounded up from the peaks of simulated problems of up to 50,000 cells. The first two are for an exponential
+# and its derivatives, and each of the others is what one feature adds.
 BYTES_PER_CELL = 3000
 BYTES_PER_CELL_AND_TASTE = 400
+BYTES_FOR_NESTS = 6000
+BYTES_FOR_A_STATISTIC = 800
+BYTES_FOR_A_QUANTITY = 4000
+# The firms' conditions also cost more for each product in the market, since a sum over a firm enters all of its rows.
+BYTES_FOR_SUPPLY = 6000
+BYTES_FOR_SUPPLY_AND_RIVAL = 80
+
+REMEDY = "Use fewer markets or nodes, or formulation='reduced'."
 
 
-def require_small(problem: Problem) -> None:
-    """Refuse a problem that is too large to write out, before any of it is built."""
-    cells = int(np.diff(problem.table.starts) @ problem.population.counts)
-    remedy = "Use fewer markets or nodes, or formulation='reduced'."
-    if cells > MOST_CELLS:
+def require_small(problem: Problem, with_supply: bool = False, n_statistics: int = 0) -> None:
+    """Refuse a problem that is too large to write out, with any supply side and so many survey statistics."""
+    sizes = np.diff(problem.table.starts)
+    cells = sizes * problem.population.counts
+    if cells.sum() > MOST_CELLS:
         raise InputError(
-            f"The algebraic formulation would hold {cells:,} exponentials (products times consumers), past the limit "
-            f"of {MOST_CELLS:,}. {remedy}"
+            f"The algebraic formulation would hold {cells.sum():,} exponentials (products times consumers), past the "
+            f"limit of {MOST_CELLS:,}. {REMEDY}"
         )
-    size = cells * (BYTES_PER_CELL + BYTES_PER_CELL_AND_TASTE * problem.tastes.n_theta)
-    require_memory(size, "The algebraic formulation", remedy)
+    per_cell = np.full(len(sizes), BYTES_PER_CELL + BYTES_PER_CELL_AND_TASTE * problem.tastes.n_theta, dtype=float)
+    per_cell += BYTES_FOR_A_STATISTIC * n_statistics
+    if problem.nests is not None:
+        per_cell += BYTES_FOR_NESTS
+    if with_supply:
+        per_cell += BYTES_FOR_SUPPLY + BYTES_FOR_SUPPLY_AND_RIVAL * sizes
+    require_memory(float(cells @ per_cell), "The algebraic formulation", REMEDY)
+
+
+def require_small_quantity(problem: Problem, markets: Indices, n_outputs: int) -> None:
+    """Refuse a quantity in these markets that is too large to write out. Each output sums over a market's consumers."""
+    sizes = np.diff(problem.table.starts)[markets]
+    cells = float(sizes @ problem.population.counts[markets]) * max(1.0, n_outputs / sizes.sum())
+    require_memory(cells * BYTES_FOR_A_QUANTITY, "Writing out this quantity", REMEDY)
 
 
 def single_markets(problem: Problem) -> list[blocks.Block]:

@@ -7,11 +7,12 @@ from mpecdemand.common.smooth import Smooth
 from mpecdemand.data.problem.problem import Problem
 from mpecdemand.estimators.formulations.algebraic import Algebraic
 from mpecdemand.estimators.formulations.formulation import Formulation
-from mpecdemand.estimators.formulations.full import BYTES_PER_ENTRY, Full, derivative_entries
+from mpecdemand.estimators.formulations.full import Full, derivative_entries
 from mpecdemand.estimators.formulations.linear import Linear, linear_parts
 from mpecdemand.estimators.formulations.reduced import Reduced
 from mpecdemand.estimators.shocks.cluster import ClusterShocks
 from mpecdemand.estimators.shocks.shocks import Shocks
+from mpecdemand.kernel.explicit import BYTES_PER_ENTRY
 
 BY_NAME: dict[str, type[Formulation]] = {"reduced": Reduced, "full": Full, "algebraic": Algebraic}
 

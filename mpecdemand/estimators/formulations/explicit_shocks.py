@@ -1,5 +1,6 @@
 """The supply side of the full and algebraic formulations: margins and shocks are variables, tied by constraints."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from mpecdemand.common.smooth import Smooth
 from mpecdemand.data.problem.effects import Effects
 from mpecdemand.estimators.formulations.algebraic import algebraic_view, single_markets
 from mpecdemand.estimators.formulations.formulation import FOLLOWER_SCALE, Formulation
-from mpecdemand.estimators.formulations.pricing_conditions import PricingConditions
+from mpecdemand.estimators.formulations.full import Full, FunctionOfDelta
 from mpecdemand.estimators.parameters import row_keys, row_names
+from mpecdemand.kernel.explicit import Layout
 from mpecdemand.solver.components.evaluator import Evaluator
 from mpecdemand.solver.components.expressions import linear_sum, matrix_rows, objects
 from mpecdemand.solver.components.greybox import SmoothBox
@@ -78,19 +80,25 @@ class ExplicitShocks:
             set_values(self.margins, evaluator.at(shocks.margins).value)
 
     def _box_conditions(self, block: Any, keys: list[Any]) -> None:
-        demand = self._demand
-        names = [
-            *demand.evaluator.names,
-            *(row_names("delta", keys) if demand.delta else ()),
-            *row_names("margins", keys),
-        ]
-        evaluator = Evaluator([*demand.evaluator.variables, *demand.delta, *self.margins], names)
-        known_delta = None if demand.delta else demand.inverted_delta()
-        conditions = PricingConditions(
-            demand.problem, demand.shocks.price_effect, known_delta, row_names("price", keys)
+        """Declare the conditions as a grey box, whose x is the parameters, any variables delta, and the margins."""
+        demand, problem = self._demand, self._demand.problem
+        parameters, effect = demand.evaluator, demand.shocks.price_effect
+        names = [*parameters.names, *(row_names("delta", keys) if demand.delta else ()), *row_names("margins", keys)]
+        evaluator = Evaluator([*parameters.variables, *demand.delta, *self.margins], names)
+        layout = Layout(
+            beta=effect.linear_indices,
+            theta=range(problem.theta.start, problem.theta.stop),
+            kappa=problem.indices_of("kappa"),
+            delta=len(parameters.variables) if demand.delta else demand.inverted_delta(),
+            margins=len(parameters.variables) + len(demand.delta),
         )
+        pieces = partial(conduct_of(problem).explicit_conditions, effect)
+        conditions = FunctionOfDelta(pieces, layout, row_names("price", keys))
         block.conditions = Block(doc=CONDITIONS)
-        SmoothBox(evaluator, constraints=conditions).attach(block.conditions, [], CONDITIONS)
+        box = SmoothBox(evaluator, constraints=conditions.on(problem.markets))
+        box.attach(block.conditions, [], CONDITIONS)
+        if isinstance(demand, Full):
+            demand.follow_rule(box.constraints, conditions)
 
     def _write_conditions(self, block: Any, keys: list[Any], prices: Array) -> None:
         demand, margins = self._demand, objects(self.margins)

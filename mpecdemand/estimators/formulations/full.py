@@ -4,6 +4,8 @@ IPOPT moves delta and the parameters together, and the share equations need hold
 box, so their derivatives come from the same array code as in the reduced form.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,13 +22,29 @@ from mpecdemand.estimators.formulations.linear import linear_parts, with_every_e
 from mpecdemand.estimators.parameters import row_keys, row_names
 from mpecdemand.estimators.shocks.residuals import Residual
 from mpecdemand.kernel.equations import ShareEquations
+from mpecdemand.kernel.explicit import BYTES_PER_ENTRY, Layout, Piece, SumOfPieces
+from mpecdemand.kernel.markets import Markets
 from mpecdemand.solver.bridge.nlp import Nlp
 from mpecdemand.solver.components.definitions import Definition
 from mpecdemand.solver.components.evaluator import Evaluator
 from mpecdemand.solver.components.greybox import SmoothBox, dense_entries, joined
 
-# The memory for one entry of the derivatives, in our arrays and in MUMPS's factors.
-BYTES_PER_ENTRY = 400
+
+@dataclass(frozen=True)
+class FunctionOfDelta:
+    """A function of the variables delta, under any integration rule: `pieces` makes its parts for given markets."""
+
+    pieces: Callable[[Markets], Sequence[Piece]]
+    layout: Layout
+    names: Sequence[Any]
+
+    def __deepcopy__(self, memo: object) -> "FunctionOfDelta":
+        """Share it between a model and its clones, since it never changes."""
+        return self
+
+    def on(self, markets: Markets) -> Smooth:
+        """Return the function for these markets' consumers."""
+        return SumOfPieces(self.pieces(markets), self.layout, self.names)
 
 
 def derivative_entries(problem: Problem, statistic: Smooth) -> float:
@@ -57,6 +75,7 @@ class Full(Formulation):
         block.parent_block().scaling_factor[block.delta] = delta_scale(len(keys))
         self.explicit = Evaluator([*parameters.variables, *self.delta], [*parameters.names, *row_names("delta", keys)])
         self._delta_inputs = Inputs(range(len(parameters.variables), len(self.explicit.variables)))
+        self._followers: list[tuple[Any, FunctionOfDelta]] = []
         self._share_names = row_names("share", keys)
         self.box = SmoothBox(self.explicit, self.in_delta(statistic.smooth), self._share_equations())
         self.box.attach(block, statistic.variables, f"The share equations, {SHARE_EQUATIONS}. {statistic.doc}")
@@ -67,6 +86,26 @@ class Full(Formulation):
         box.attach(block, statistic.variables, statistic.doc)
         return _ExplicitDefinition(self, statistic, box)
 
+    def define_in_delta(
+        self,
+        block: Any,
+        variables: Sequence[Any],
+        pieces: Callable[[Markets], Sequence[Piece]],
+        beta: Sequence[int],
+        doc: str,
+    ) -> None:
+        """Add `block.box`, which makes the variables equal to a function of delta, theta and the betas at `beta`."""
+        theta = range(self.problem.theta.start, self.problem.theta.stop)
+        layout = Layout(beta, theta, kappa=(), delta=len(self.evaluator.variables))
+        function = FunctionOfDelta(pieces, layout, range(len(variables)))
+        box = SmoothBox(self.explicit, function.on(self.inversion.markets))
+        box.attach(block, variables, doc)
+        self.follow_rule(box.outputs, function)
+
+    def follow_rule(self, rows: Any, function: FunctionOfDelta) -> None:
+        """Load the function into these rows of a box again whenever the integration rule changes."""
+        self._followers.append((rows, function))
+
     def in_delta(self, statistic: Smooth) -> Smooth:
         """Return a statistic as a function of the variables delta, in place of the inversion."""
         delta = self._delta_inputs
@@ -76,9 +115,13 @@ class Full(Formulation):
         return Substituted(statistic, {self.shocks.delta: delta}, [*beta, *delta.indices])
 
     def load_inversion(self, inversion: Smooth) -> None:
+        markets = self.inversion.markets
         super().load_inversion(inversion)
         assert self.box.constraints is not None
         self.box.constraints.load(self._share_equations())
+        if self.inversion.markets is not markets:
+            for rows, function in self._followers:
+                rows.load(function.on(self.inversion.markets))
 
     def settle(self) -> None:
         super().settle()

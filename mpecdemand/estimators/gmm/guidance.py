@@ -3,7 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from mpecdemand.common.arrays import Array
+from mpecdemand.common.errors import NumericalError
 from mpecdemand.common.smooth import Smooth
 from mpecdemand.estimators.demand_program import DemandProgram
 from mpecdemand.estimators.gmm.roots import RootStarts, has_two_roots, steepness_ratio
@@ -35,6 +38,15 @@ BRISK = {
     # Multipliers of zero make the first step Gauss and Newton's, which needs no second derivatives.
     "constr_mult_init_max": 0.0,
 }
+# With the margins as variables, the first steps are long and far from feasible. Under a brisk barrier one of them may
+# pin a sigma at zero, where the criterion is flat in it and often has a poor local minimum. So from FRAC's start the
+# barrier is IPOPT's own default, which keeps the bounds at a distance until the constraints nearly hold.
+PATIENT = {
+    "mu_init": 0.1,
+    "barrier_tol_factor": 10.0,
+    "mu_linear_decrease_factor": 0.2,
+    "mu_superlinear_decrease_power": 1.5,
+}
 # With the mean utilities as variables, most of IPOPT's time goes to MUMPS. A bare model is well scaled as it stands, so
 # MUMPS need not scale it again, and one solve with the factors is usually enough. IPOPT still refines a poor solve, and
 # still gives MUMPS more memory when it runs short.
@@ -48,6 +60,11 @@ def stage_of(program: DemandProgram) -> GmmStage:
     """Return the GMM stage that a model holds."""
     assert isinstance(program.stage, GmmStage)
     return program.stage
+
+
+def _has_margins(program: DemandProgram) -> bool:
+    """Say whether the margins are variables of the model."""
+    return program.explicit is not None and bool(program.explicit.margins)
 
 
 class GmmSearch(EstimatorSearch[DemandProgram]):
@@ -98,10 +115,22 @@ class GmmTactics(EstimatorTactics[DemandProgram]):
             options = NEARLY_THERE
         elif model.is_bare and program.problem.tastes.n_theta:
             options = BRISK | LEAN if program.demand.delta else BRISK
+            if _has_margins(program) and np.array_equal(values_of(program.parameters), program.started.values):
+                options = options | PATIENT
         else:
             options = {}
         approach = super().approach(model)
         return replace(approach, options={**approach.options, **options})
+
+    def objection(self, model: OpenModel[DemandProgram]) -> str | None:
+        """Refuse an answer outside the supply side's domain. The conditions as constraints can hold there too."""
+        program = model.program
+        if _has_margins(program):
+            try:
+                program.evaluator.at(program.shocks.margins)
+            except NumericalError as error:
+                return str(error)
+        return super().objection(model)
 
     def _lead(self, model: OpenModel[DemandProgram]) -> bool:
         """Move the parameters to near a minimum of the criterion, and say whether one was found."""

@@ -18,7 +18,7 @@ from mpecdemand.data.problem.problem import Problem, require_problem
 from mpecdemand.demand.surveys.survey import read_surveys
 from mpecdemand.estimators.demand_program import WeightedMoments
 from mpecdemand.estimators.estimator import Estimator, solve
-from mpecdemand.estimators.formulations.algebraic import Algebraic
+from mpecdemand.estimators.formulations.algebraic import Algebraic, require_small
 from mpecdemand.estimators.formulations.explicit_shocks import ExplicitShocks
 from mpecdemand.estimators.formulations.formulation import FOLLOWER_SCALE, Statistic
 from mpecdemand.estimators.formulations.linear import Linear
@@ -71,6 +71,9 @@ class Mpec(Estimator):
         # Optimal instruments are as many as the parameters, which may be more than an equation's first instruments.
         room = len(problem.parameters) if shifters and problem.has_more_moments else 0
         self.first = GmmStage.of(self.moment_blocks(shocks, room), efficient=False)
+        if options.formulation == "algebraic" and problem.tastes.n_theta:
+            n_statistics = sum(block.size for block in self.first.blocks.values() if isinstance(block, SurveyMoments))
+            require_small(problem, problem.supply is not None, n_statistics)
         super().__init__(shocks, options, self.first)
 
     def moment_blocks(self, shocks: Shocks, room: int) -> list[MomentBlock]:

@@ -21,11 +21,13 @@ from mpecdemand.demand.responses import View
 from mpecdemand.demand.surveys.design import SurveyDesign, described_statistic
 from mpecdemand.demand.surveys.predicted import SurveyGaps
 from mpecdemand.demand.system import market_codes
-from mpecdemand.estimators.formulations.algebraic import algebraic_view, single_markets
+from mpecdemand.estimators.formulations.algebraic import algebraic_view, require_small_quantity, single_markets
 from mpecdemand.estimators.formulations.formulation import Statistic
+from mpecdemand.estimators.formulations.full import Full
 from mpecdemand.estimators.formulations.surveys import define_survey
 from mpecdemand.estimators.lookup import open_estimator
 from mpecdemand.estimators.parameters import row_keys
+from mpecdemand.estimators.quantities.explicit import quantity_pieces
 from mpecdemand.estimators.quantities.positive_prices import PositivePriceFraction
 from mpecdemand.estimators.quantities.traced import Formula, Scaled, Targets, TracedQuantity
 from mpecdemand.estimators.shocks.cluster import ClusterShocks
@@ -217,10 +219,19 @@ class Quantities:
                 "out split_markets."
             )
         size = 1 if index is None else len(index)
+        if self._is_algebraic:
+            require_small_quantity(self._problem, markets, size)
         quantity = TracedQuantity(self._problem, shocks.delta, shocks.price_effect, formula, markets, targets, size)
         block = self._new_block(key[0], index, key)
         if self._is_algebraic:
             _declare_rows(block, self._written_out(block, markets, formula, targets, implicit=key[0] == "markups"))
+        demand = self._program.demand
+        reads_delta = self._program.options.formulation == "full" and not quantity.is_closed
+        if reads_delta and isinstance(demand, Full):
+            effect = shocks.price_effect
+            pieces = partial(quantity_pieces, effect, formula, markets, targets)
+            demand.define_in_delta(block, list(block.value.values()), pieces, effect.linear_indices, block.doc)
+            return self._finish(block, self._definition(block, quantity, is_declared=True))
         return self._finish(block, self._definition(block, quantity, self._is_algebraic))
 
     def _written_out(
@@ -245,10 +256,10 @@ class Quantities:
                 terms[output].append(entry)
         return [quicksum(of_output) for of_output in terms]
 
-    def _definition(self, block: Any, smooth: Smooth, has_rows: bool) -> Definition:
-        """Return what gives the block's variables their values, after adding a grey box unless it has rows."""
+    def _definition(self, block: Any, smooth: Smooth, is_declared: bool) -> Definition:
+        """Return what gives the block's variables their values, after adding a grey box if nothing defines them."""
         evaluator, variables = self._program.evaluator, list(block.value.values())
-        if has_rows:
+        if is_declared:
             return Definition(evaluator, variables, smooth)
         return BoxDefinition(block, evaluator, variables, smooth, block.doc)
 

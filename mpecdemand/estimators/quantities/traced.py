@@ -29,6 +29,8 @@ KEPT_TAPES = 8
 # Consumers' weights that sum to one this closely make the logit's probabilities equal to its shares.
 WHOLE_WEIGHT = 1e-12
 
+NO_MARKUPS = "No markups solve the first-order conditions at these parameters."
+
 
 @dataclass(frozen=True)
 class Scaled:
@@ -157,7 +159,7 @@ class TracedQuantity(Smooth):
         try:
             return trace, self.formula(view)
         except np.linalg.LinAlgError:
-            raise NumericalError("No markups solve the first-order conditions at these parameters.") from None
+            raise NumericalError(NO_MARKUPS) from None
 
     def _total(self, at: Evaluation, pieces: list[Array]) -> Array:
         totals = np.zeros((self.size, *pieces[0].shape[3:]))

@@ -13,10 +13,12 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.demand.effects import Effect
 from mpecdemand.demand.fast_view import FastView
 from mpecdemand.demand.responses import PairWeights, View
+from mpecdemand.kernel.explicit import Piece
 from mpecdemand.kernel.markets import Markets
 from mpecdemand.supply.conditions import LinearConditions
 from mpecdemand.supply.conduct import Conduct
 from mpecdemand.supply.games.bertrand_derivatives import BertrandDerivatives
+from mpecdemand.supply.games.bertrand_explicit import LogitConditions
 from mpecdemand.supply.games.bertrand_incentives import BertrandIncentives
 
 
@@ -53,3 +55,8 @@ class Bertrand(Conduct):
 
     def derivatives(self, markets: Markets, effect: Effect) -> BertrandDerivatives:
         return BertrandDerivatives(self, markets, effect)
+
+    def explicit_conditions(self, effect: Effect, markets: Markets) -> list[Piece]:
+        if markets.blocks[0].nests is not None or markets.tastes.pairs:
+            return super().explicit_conditions(effect, markets)
+        return [LogitConditions(self.ownership, block, markets.tastes, effect) for block in markets.blocks]
