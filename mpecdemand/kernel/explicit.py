@@ -31,9 +31,9 @@ BYTES_PER_ENTRY = 400
 # A piece at a point holds up to about this many arrays of (markets, products, consumers). They are kept from the value
 # for the derivatives only if those of all the pieces fit in the kernel's budget.
 ARRAYS_PER_PIECE = 6
-# A tape holds a tangent for each step. This bounds how many of them are as large as the probabilities', including
-# those that the backward pass makes, for the firms' conditions with nests.
-TANGENTS_PER_TAPE = 32
+# A tape holds a tangent for each step. The Hessian of the firms' conditions with nests and an estimated kappa peaked at
+# 32 times the size of the probabilities' tangent, and this leaves some room.
+TANGENTS_PER_TAPE = 40
 
 REMEDY = "Use formulation='reduced'."
 

@@ -4,9 +4,10 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from industries import industry
-from support import assert_exact_derivatives
+from support import ROOT, assert_exact_derivatives
 
 import mpecdemand as md
+from mpecdemand.cli.modelfile import ModelFile
 from mpecdemand.demand.effects import Effect
 from mpecdemand.estimators import demand_program
 from mpecdemand.estimators.formulations.algebraic import single_markets
@@ -17,17 +18,22 @@ from mpecdemand.kernel.mean_utilities import MeanUtilities
 from mpecdemand.solver import optimiser
 from mpecdemand.solver.components.expressions import objects
 from mpecdemand.supply.conduct import Conduct
-from mpecdemand.supply.games.bertrand import Bertrand
 from mpecdemand.supply.games.bertrand_explicit import LogitConditions
-from mpecdemand.supply.ownership import FirmWeight, Ownership
+from mpecdemand.supply.games.factory import conduct_of
 
 
 @pytest.mark.parametrize("deflates", [False, True], ids=["units", "expenditure"])
 @pytest.mark.parametrize("tastes", ["logit", "demographics", "lognormal", "log price"])
 def test_bertrands_fast_conditions_in_delta_are_the_generic_ones(tastes, deflates):
     problem = industry(tastes, small=True, estimate=True).problem
+    position = problem.products.groupby("market_ids").cumcount()
+    size = problem.products.groupby("market_ids")["prices"].transform("size")
+    stakes = {f"ownership{k}": np.where(position == k, 1, 0.1 * (position % 3) + 0.05 * k) for k in range(size.max())}
+    stakes = {name: np.where(k < size, column, np.nan) for k, (name, column) in enumerate(stakes.items())}
+    problem = problem.replace(products=problem.products.assign(**stakes))
+    assert problem.stakes is not None
     effect = Effect(**vars(Effect.of(problem, problem.table, "prices")) | {"deflates": deflates})
-    conduct = Bertrand(Ownership(problem.table.labels("firm_ids"), [FirmWeight(0, 1, 0.4)]))
+    conduct = conduct_of(problem)
     n_rows, first = len(problem.table), len(problem.parameters)
     theta = range(problem.theta.start, problem.theta.stop)
     layout = Layout(effect.linear_indices, theta, problem.indices_of("kappa"), first, first + n_rows)
@@ -70,6 +76,13 @@ def test_no_share_is_inverted_while_ipopt_solves_the_full_form(tastes, monkeypat
     fit = md.solve(model)
     assert fit.converged and sum(run.iterations for run in runs) > 3
     np.testing.assert_allclose(fit.params, expected.params, rtol=1e-4, atol=1e-6)
+
+
+def test_ipopt_alone_takes_the_automobile_model_from_frac_to_the_reduced_forms_optimum():
+    automobiles = ModelFile.read(ROOT / "models" / "blp.toml")
+    reduced, full = (automobiles.estimate(formulation=name, starts=1, steps=1) for name in ("reduced", "full"))
+    assert full.converged and full.objective == pytest.approx(reduced.objective, rel=1e-8)
+    np.testing.assert_allclose(full.params, reduced.params, rtol=1e-4)
 
 
 def test_the_full_form_refuses_an_answer_where_demand_slopes_up():
