@@ -1,8 +1,12 @@
-"""A confidence set that needs no point identification, by the moment selection of Andrews and Shi (section 4.3).
+"""A confidence set that needs no point identification, by the moment selection of Andrews and Shi.
 
-A point is accepted if its criterion is under a critical value simulated there. Each parameter's interval is the range
-of the accepted points along its profile.
+Section 4.3 of Gandhi, Lu and Shi points to it. A point is accepted if its criterion is under a critical value that is
+simulated there. That value is not smooth in the parameters, so each end of an interval is found by a walk along the
+parameter's profile, and not by the solver.
 """
+
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,79 +22,125 @@ from mpecdemand.estimators.bounds.descent import Descent
 from mpecdemand.estimators.bounds.inequalities import Inequalities, effect_dummies
 from mpecdemand.estimators.bounds.laplace import Laplace
 from mpecdemand.estimators.shocks.residuals import Residual
+from mpecdemand.inference.profile_walk import Probe, interpolate_edge, walk_out
 from mpecdemand.kernel.mean_utilities import MeanUtilities
 from mpecdemand.output.results.intervals import require_level
+from mpecdemand.output.results.methods import traits_of
 from mpecdemand.output.results.results import Results
 
-DRAWS, LEAST_CLUSTERS = 400, 10
-FIRST_STEP, GROWTH, PRECISION = 0.1, 3.0, 0.02
-FAR = {True: 1e3, False: 30.0}  # In utility, for a linear parameter and for a taste.
+# The simulated criteria behind each critical value. With these, a 95% quantile's true level has a standard error of
+# about one point. Every probe's work grows in proportion.
+DRAWS = 400
+# The simulation takes sums over clusters to be normal, and the shift below divides by log log n. Both need some n.
+LEAST_CLUSTERS = 10
+# Andrews and Shi's tuning, for n clusters. An inequality clearly holds if its mean is over sqrt(0.3 log n) standard
+# errors, and its simulated mean is then shifted up by sqrt(0.4 log n / log log n) standard errors.
+SELECTION_THRESHOLD = 0.3
+SELECTION_SHIFT = 0.4
+# A walk starts this far from the estimate, in utility, and each step goes `GROWTH` times as far as the last. Faster
+# growth takes fewer steps, and leaves a wider bracket.
+FIRST_STEP = 0.1
+GROWTH = 3.0
+# A walk that is still accepted past these distances, in utility, has no end short of the parameter's limit. The
+# distance is shorter for a taste, since the shares are slow to invert at large spreads.
+FAR_FOR_LINEAR = 1e3
+FAR_FOR_TASTES = 30.0
+# An end is found to this fraction of its distance from the estimate. The critical value is itself only simulated, so
+# more probes would buy little.
+PRECISION = 0.02
 
 
-class _Test:
-    def __init__(self, fit: Results, level: float) -> None:
-        problem, options, iota = fit.problem, fit.options, fit.statistics["iota"]
-        self.problem, self.level, laplace = problem, level, Laplace.of(problem)
-        self.cubes = build_cubes(problem, options["continuous"], options["discrete"], options["r_max"])
-        self.dummies, self.gaps = effect_dummies(problem)[0], laplace.gaps(iota)
-        self.inequalities = Inequalities.of(self.cubes, self.dummies, laplace, iota)
+class _SelectionTest:
+    """The test of one point, which is the parameters followed by the fixed effects, and the profiles of that test.
+
+    It is rebuilt from the fit's problem and options, so it knows of no edits to the model but `limits`, the least and
+    the greatest value of each parameter.
+    """
+
+    def __init__(self, fit: Results, level: float, limits: tuple[Array, Array]) -> None:
+        problem = fit.problem
+        options = fit.options
+        iota = fit.statistics["iota"]
+        laplace = Laplace.of(problem)
+        cubes = build_cubes(problem, options["continuous"], options["discrete"], options["r_max"])
+        self.problem = problem
+        self.level = level
+        self.limits = limits
+        self.dummies, _ = effect_dummies(problem)
+        self.up, self.down = laplace.gaps(iota)
+        self.inequalities = Inequalities.of(cubes, self.dummies, laplace, iota)
         utilities = MeanUtilities(problem.markets, laplace.shares, hasty=True, first=problem.n_beta)
         self.xi = Residual(utilities, problem.x, range(problem.n_beta))
-        self.means, self.warm_start = WeightedSums(self.inequalities.means, self.xi), WarmStart()
-        self.count = int(problem.clusters.max()) + 1
-        multipliers = np.random.default_rng(options["seed"]).standard_normal((self.count, DRAWS))
+        self.means = WeightedSums(self.inequalities.means, self.xi)
+        self.warm_start = WarmStart()
+        self.n_clusters = int(problem.clusters.max()) + 1
+        # Every point uses the same draws. Centring them has the effect of centring the clusters' sums.
+        multipliers = np.random.default_rng(options["seed"]).standard_normal((self.n_clusters, DRAWS))
         self.multipliers = multipliers - multipliers.mean(axis=0)
 
     def excess(self, point: Array) -> float:
-        """Above zero where the point is rejected. Roots make it nearly linear along a profile."""
-        problem, inequalities, count = self.problem, self.inequalities, self.count
-        parameters, effects = np.split(point, [len(problem.parameters)])
+        """Return the root of the criterion less the root of its critical value, which is positive for a rejection.
+
+        The square roots make this nearly linear along a profile.
+        """
+        inequalities = self.inequalities
+        parameters, effects = np.split(point, [len(self.problem.parameters)])
         xi = self.warm_start.evaluate(self.xi, parameters).value - self.dummies @ effects
-        statistic, simulated = inequalities.weights @ inequalities.violations(inequalities.means @ xi) ** 2, 0.0
-        threshold, shift = np.sqrt(0.3 * np.log(count)), np.sqrt(0.4 * np.log(count) / np.log(np.log(count)))
-        for slack in (xi + self.gaps[0], self.gaps[1] - xi):
-            sums = inequalities.means @ sparse.csr_array((slack, problem.clusters, np.arange(len(xi) + 1)))
-            means = sums.sum(axis=1)
-            errors = np.sqrt(np.maximum(sums.multiply(sums).sum(axis=1) - means**2 / count, 0))
-            # An inequality that clearly holds is moved away from binding.
-            draws = sums @ self.multipliers + (shift * errors * (means > threshold * errors))[:, None]
-            simulated = simulated + inequalities.weights @ np.minimum(draws, 0) ** 2
-        return float(np.sqrt(statistic) - np.sqrt(np.quantile(simulated, self.level)))
+        criterion = inequalities.weights @ inequalities.violations(inequalities.means @ xi) ** 2
+        simulated = self._simulated_criteria(xi + self.up) + self._simulated_criteria(self.down - xi)
+        return float(np.sqrt(criterion) - np.sqrt(np.quantile(simulated, self.level)))
 
-    def profile(self, start: Array, p: int, number: float, limits: tuple[Array, Array]) -> tuple[float, Array]:
-        """The excess, and the point, where the criterion is least with parameter p at a number."""
-        lower, upper = (ends.copy() for ends in limits)
-        lower[p] = upper[p] = number
-        descent = Descent(self.inequalities, self.means, self.problem, (lower, upper), {}, True)
+    def _simulated_criteria(self, margins: Array) -> Array:
+        """Return draws, (DRAWS,), of one side's part of the criterion, as it would be if the point were true.
+
+        `margins`, (rows,), should have a mean of at least zero in every cube.
+        """
+        n = self.n_clusters
+        by_cluster = sparse.csr_array((margins, self.problem.clusters, np.arange(len(margins) + 1)))
+        sums = self.inequalities.means @ by_cluster  # (cubes, clusters): each cluster's part of each cube's mean.
+        means = sums.sum(axis=1)
+        errors = np.sqrt(np.maximum(sums.multiply(sums).sum(axis=1) - means**2 / n, 0))
+        clearly_holds = means > np.sqrt(SELECTION_THRESHOLD * np.log(n)) * errors
+        shifts = np.sqrt(SELECTION_SHIFT * np.log(n) / np.log(np.log(n))) * errors * clearly_holds
+        draws = sums @ self.multipliers + shifts[:, None]
+        return self.inequalities.weights @ np.minimum(draws, 0) ** 2
+
+    def least_point(self, start: Array, limits: tuple[Array, Array]) -> Array:
+        """Return the point at which a descent of the criterion from `start` ends, within limits on the parameters."""
+        descent = Descent(self.inequalities, self.means, self.problem, limits, substitutes={}, hasty=True)
+        point, _ = descent.run(start, self.warm_start)
+        return point
+
+    def probe(self, index: int, number: float, start: Array) -> Probe:
+        """Return the verdict at the criterion's least point with one parameter held at a number."""
+        lower, upper = (limits.copy() for limits in self.limits)
+        lower[index] = upper[index] = number
         try:
-            point = descent.run(start, self.warm_start)[0]
-            return self.excess(point), point
+            point = self.least_point(start, (lower, upper))
+            return Probe(number, self.excess(point), point)
         except NumericalError:
-            return np.inf, start
+            return Probe(number, np.nan, start)
 
-    def end(self, start: Array, excess: float, p: int, side: int, limits: tuple[Array, Array]) -> float:
-        unit, limit, linear = self.problem.units[p], limits[side > 0][p], p < self.problem.n_beta
-        inside, step = (start[p], excess, start), FIRST_STEP * unit
-        while inside[0] != limit:
-            if step > FAR[linear] * unit * GROWTH:
-                return float(limit)
-            number = float(np.clip(start[p] + side * step, limits[0][p], limits[1][p]))
-            outside, step = (number, *self.profile(inside[2], p, number, limits)), step * GROWTH
-            if outside[1] > 0:
-                break
-            inside = outside
-        else:
-            return float(limit)
-        for _ in range(12):
-            fraction = np.clip(inside[1] / (inside[1] - outside[1]), 0.1, 0.9)
-            number = inside[0] + fraction * (outside[0] - inside[0])
-            if abs(outside[0] - inside[0]) <= 2 * PRECISION * abs(outside[0] - start[p]):
-                break
-            trial = number, *self.profile(inside[2], p, number, limits)
-            inside, outside = (inside, trial) if trial[1] > 0 else (trial, outside)
-            if abs(trial[1]) <= PRECISION * abs(excess):
-                break
-        return float(number)
+    def interval(self, index: int, origin: Probe) -> list[float]:
+        """Return one parameter's least and greatest accepted values. An end is its limit if nothing is rejected."""
+        profile = partial(self.probe, index)
+        ends = []
+        for side, limits in zip((-1, 1), self.limits, strict=True):
+            limit = float(limits[index])
+            bracket = walk_out(profile, origin, self._steps(index, origin.value, side, limit))
+            ends.append(limit if bracket.outside is None else interpolate_edge(profile, bracket, origin, PRECISION))
+        return ends
+
+    def _steps(self, index: int, estimate: float, side: int, limit: float) -> Iterator[float]:
+        """Yield values ever farther to one side of the estimate, until one is far away or is the parameter's limit."""
+        far = FAR_FOR_LINEAR if index < self.problem.n_beta else FAR_FOR_TASTES
+        lower, upper = self.limits
+        number = estimate
+        distance = FIRST_STEP
+        while number != limit and distance <= far * GROWTH:
+            number = float(np.clip(estimate + side * distance * self.problem.units[index], lower[index], upper[index]))
+            yield number
+            distance *= GROWTH
 
 
 def confidence_set(fit: Results, level: float = 0.95) -> pd.DataFrame:
@@ -107,24 +157,34 @@ def confidence_set(fit: Results, level: float = 0.95) -> pd.DataFrame:
         The coverage.
     """
     require_level(level)
-    if not isinstance(fit, Results) or fit.method != "bounds" or not fit.converged:
+    if not isinstance(fit, Results) or not traits_of(fit.method).uses_inequalities or not fit.converged:
         raise InputError("confidence_set needs a converged fit from bounds. For mpec, use robust_interval.")
-    if (count := int(fit.problem.clusters.max()) + 1) < LEAST_CLUSTERS:
-        raise InputError(f"The critical values need at least {LEAST_CLUSTERS} markets or clusters, not {count}.")
-    names, table = list(fit.params.index), fit.limits.table
-    limits = table["lower"].to_numpy()[: len(names)], table["upper"].to_numpy()[: len(names)]
-    if unused := [name for name in fit.tables.get("restrictions", table[:0]).index if name not in names]:
-        warn(f"The set takes from {listing(unused)} only limits on single parameters, so it may be wider than needed.")
-    ends = pd.DataFrame(np.nan, names, ["lower", "upper"])
+    n_clusters = int(fit.problem.clusters.max()) + 1
+    if n_clusters < LEAST_CLUSTERS:
+        raise InputError(f"The critical values need at least {LEAST_CLUSTERS} markets or clusters, not {n_clusters}.")
+    limits = _limits_on_parameters(fit)
+    effects = fit.tables["effects"]["effect"] if "effects" in fit.tables else []
+    ends = pd.DataFrame(np.nan, list(fit.params.index), ["lower", "upper"])
     with block_threads():
-        test = _Test(fit, level)
-        start = np.append(fit.params, fit.tables["effects"]["effect"] if "effects" in fit.tables else [])
-        start = Descent(test.inequalities, test.means, fit.problem, limits, {}, True).run(start, test.warm_start)[0]
-        if (excess := test.excess(start)) > 0:
+        test = _SelectionTest(fit, level, limits)
+        best = test.least_point(np.append(fit.params, effects), limits)
+        excess = test.excess(best)
+        if excess > 0:
             warn("The set is empty: even the estimate is rejected. The data do not fit the model or its instruments.")
             return ends
-        for p in range(len(names)):
-            ends.iloc[p] = [test.end(start, excess, p, side, limits) for side in (-1, 1)]
-    if len(open_ended := ends.index[np.isinf(ends).any(axis=1)]):
+        for index in range(len(ends)):
+            ends.iloc[index] = test.interval(index, Probe(best[index], excess, best))
+    open_ended = ends.index[np.isinf(ends).any(axis=1)]
+    if len(open_ended):
         warn(f"The set is unbounded in {listing(open_ended)}: too few products sell well to pin them down.")
     return ends
+
+
+def _limits_on_parameters(fit: Results) -> tuple[Array, Array]:
+    """Return each parameter's least and greatest allowed value, and warn of restrictions that say more than that."""
+    names = list(fit.params.index)
+    restrictions = fit.tables["restrictions"].index if "restrictions" in fit.tables else []
+    if unused := [name for name in restrictions if name not in names]:
+        warn(f"The set takes from {listing(unused)} only limits on single parameters, so it may be wider than needed.")
+    table = fit.limits.table.iloc[: len(names)]
+    return table["lower"].to_numpy(), table["upper"].to_numpy()

@@ -1,6 +1,9 @@
-"""The hypercubes of instruments and their weights (4.19-4.20). Only occupied cubes are kept."""
+"""The hypercubes of instruments and their weights (4.19 and 4.20). Only occupied cubes are kept.
 
-from collections.abc import Sequence
+The continuous instruments are mapped into the unit interval. Grid r cuts each of them into 2r equal cells, separately
+for each group of rows that share their discrete instruments. So every row is in one cube of each grid.
+"""
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,192 +13,222 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from mpecdemand.common.arrays import Array, Indices
-from mpecdemand.common.errors import InputError, listing
+from mpecdemand.common.errors import InputError
 from mpecdemand.common.limits import require_memory
-from mpecdemand.common.linear_algebra import dependent_columns, independent_columns, lengths, triangle
-from mpecdemand.data import formulas
-from mpecdemand.data.formulas import arithmetic
-from mpecdemand.data.formulas.generated import Generators
+from mpecdemand.common.linear_algebra import dependent_columns, lengths, symmetric_power, triangle
 from mpecdemand.data.problem.problem import Problem
-from mpecdemand.data.tables.cells import name_key
+from mpecdemand.estimators.bounds.instruments import CubeInstruments, Names, has_endogenous_terms
 
+# Each cube is two variables and three rows of the Pyomo model, so more than this are refused before any is built.
 MOST_CUBES = 200_000
-DEFAULT_CUBES, DEFAULT_R_MAX, ROWS_PER_CUBE = 20_000, 50, 10
-FEW_VALUES, MOST_DEFAULT_CONTINUOUS = 10, 4
-THIN = {True: 30, False: 3}  # Rows in a cube, with and without an endogenous term.
+# The default grids stop at a tenth of that, which trades finer instruments for a model that is quick to build.
+DEFAULT_CUBES = 20_000
+# The finest grid of the paper's simulations (section 5).
+DEFAULT_R_MAX = 50
+# The finest default grid averages at least this many rows a cube. Finer ones add more noise than information.
+ROWS_PER_CUBE = 10
+# The paper weights grid r by (100 + r)^-2, as Andrews and Shi do (4.20).
+GRID_WEIGHT_OFFSET = 100.0
+# A cube of fewer rows than this is thin. An endogenous term's correlation with the demand shock then fails to average
+# out, and its bias toward least squares shrinks only as one over the rows.
+THIN_IF_ENDOGENOUS = 30
+# Without such a term there is no bias of that kind, and only cubes of hardly more than one row are thin.
+THIN_IF_EXOGENOUS = 3
+# The finest default grid for cubes that cut across an absorbed column. Those are used to avoid thin cubes, which finer
+# grids would bring back.
 POOLED_R_MAX = 4
-
-Names = str | Sequence[str] | None
+# An allowance for each row in each grid: its code, and its entries in the sparse matrices of members and of means.
+BYTES_PER_MEMBER = 40.0
+# Keys up to this many times their number are renumbered by counting, and sparser ones by sorting. It only saves time.
+MOST_COUNTED_KEYS = 20
 
 
 @dataclass(frozen=True)
 class Cubes:
-    members: Any  # Sparse (cubes, rows), with ones.
+    """The occupied cubes of every grid.
+
+    Attributes
+    ----------
+    members
+        Sparse (cubes, rows), with a one where a row is in a cube.
+    mu
+        (cubes,), the weights of (4.20).
+    r
+        (cubes,), the grid that each cube belongs to.
+    unit_values
+        (rows, continuous), the continuous instruments mapped into (0, 1).
+    continuous, discrete
+        The names of the instruments.
+    r_max
+        The finest grid.
+    pooled
+        An absorbed column whose levels are too small to cut, if there is one. Each level is one more cube, with r = 0.
+    """
+
+    members: Any
     mu: Array
     r: Indices
-    example: Indices  # One row of each cube.
-    unit_values: Array  # The continuous instruments, mapped into (0, 1).
+    unit_values: Array
     continuous: list[str]
     discrete: list[str]
     r_max: int
-    pooled: str | None = None  # An absorbed column whose levels are too small to cut. Each is one cube, with r = 0.
+    pooled: str | None = None
 
     def __deepcopy__(self, memo: object) -> "Cubes":
+        """Nothing here changes, so clones of a model share it."""
         return self
 
     @property
+    def sizes(self) -> Indices:
+        """The number of rows in each cube."""
+        return np.diff(self.members.indptr)
+
+    @property
     def rows_each(self) -> float:
-        """The rows in a cube that is cut by the instruments, on the average that sets the bias from thin ones."""
-        sizes = np.diff(self.members.indptr)[cut := self.r > 0]
-        return float(self.mu[cut] @ sizes**2.0 / (self.mu[cut] @ sizes))
+        """The size of the grids' cubes on the average that sets the bias from thin ones: sum mu n^2 / sum mu n."""
+        in_grids = self.r > 0
+        mu, sizes = self.mu[in_grids], self.sizes[in_grids]
+        return float(mu @ sizes**2.0 / (mu @ sizes))
 
     def describe(self, problem: Problem, chosen: Indices) -> pd.DataFrame:
-        """Where these cubes lie: the grid r, each whitened instrument's cell (1 to 2r), and the discrete values."""
-        rows, r = self.example[chosen], self.r[chosen]
+        """Return where some cubes lie: the grid r, each whitened instrument's cell (1 to 2r), and discrete values."""
+        first_rows = self.members.indices[self.members.indptr[chosen]]
+        r = self.r[chosen]
         columns: dict[str, Any] = {"r": r}
-        columns |= {
-            f"cell[{name}]": _cells(z[rows], r) + 1 for name, z in zip(self.continuous, self.unit_values.T, strict=True)
-        }
-        for name in [*self.discrete, *filter(None, [self.pooled])]:
+        for name, values in zip(self.continuous, self.unit_values.T, strict=True):
+            columns[f"cell[{name}]"] = _cells(values[first_rows], r) + 1
+        for name in [*self.discrete, self.pooled] if self.pooled else self.discrete:
             labels = problem.table.labels(name)
-            columns[f"value[{name}]"] = labels.levels[labels.codes[rows]]
+            columns[f"value[{name}]"] = labels.levels[labels.codes[first_rows]]
         return pd.DataFrame(columns, pd.Index(chosen, name="cube"))
 
 
+@dataclass(frozen=True)
+class _Grids:
+    """The counts that fix every grid's size: the rows, the groups of discrete values, and the continuous dimensions."""
+
+    n_rows: int
+    n_groups: int
+    dimensions: int
+
+    def most_occupied(self, r_max: int) -> Array:
+        """Return the most cubes that each grid up to `r_max` can occupy."""
+        return np.minimum(self.n_groups * (2.0 * np.arange(1, r_max + 1)) ** self.dimensions, self.n_rows)
+
+    def default_r_max(self) -> int:
+        """Return the finest grid that keeps enough rows in a cube, and few enough cubes in all."""
+        if not self.dimensions:
+            return 1
+        counts = self.most_occupied(DEFAULT_R_MAX)
+        allowed = (counts <= self.n_rows / ROWS_PER_CUBE) & (counts.cumsum() <= DEFAULT_CUBES)
+        return max(1, int(allowed.sum()))
+
+    def require_room(self, r_max: int) -> None:
+        """Raise an `InputError` if the grids up to `r_max` could have too many cubes, or take too much memory."""
+        # Every grid has a cube, so there is no need to count further than this to refuse a huge r_max.
+        totals = self.most_occupied(min(r_max, MOST_CUBES + 1)).cumsum()
+        if totals[-1] > MOST_CUBES:
+            largest = int((totals <= MOST_CUBES).sum())
+            raise InputError(
+                f"r_max={r_max} with {self.dimensions} continuous instrument(s) and {self.n_groups:,} discrete values "
+                f"could occupy {totals[-1]:,.0f} cubes, past the limit of {MOST_CUBES:,}. "
+                f"Use {f'r_max={largest} or ' if largest else ''}fewer instruments."
+            )
+        size = BYTES_PER_MEMBER * self.n_rows * r_max
+        require_memory(size, f"The cubes of {self.n_rows:,} rows", "Use a smaller r_max.")
+
+    def weights(self, r_max: int) -> Array:
+        """Return the weight of one cube in each grid (4.20). Over all cubes, empty ones included, they sum to one."""
+        r = np.arange(1, r_max + 1)
+        by_grid = (GRID_WEIGHT_OFFSET + r) ** -2
+        return by_grid / by_grid.sum() / (2.0 * r) ** self.dimensions / self.n_groups
+
+    def level_weights(self, rows_in_level: Indices) -> Array:
+        """Return the weights of a pooled column's cubes.
+
+        Each level then counts in the criterion by its rows, and all together as much as the coarsest grid would alone.
+        """
+        return self.n_rows / rows_in_level / (2.0**self.dimensions * self.n_groups) ** 2
+
+
 def build_cubes(problem: Problem, continuous: Names, discrete: Names, r_max: int | None) -> Cubes:
-    table, n = problem.table, len(problem.table)
-    names, values, discrete_names = _instruments(problem, continuous, discrete)
-    if pooled := _too_small_to_cut(problem, len(names)) if discrete is None else None:
-        discrete_names.remove(pooled)
-        values = problem.effects.absorb(values)
-    groups: Indices = np.zeros(n, dtype=np.int64)
-    for name in discrete_names:
+    """Return the occupied cubes of a problem. The other arguments are the options of those names, or None."""
+    table = problem.table
+    instruments = CubeInstruments.of(problem, continuous, discrete)
+    dimensions = len(instruments.continuous)
+    pooled = _too_small_to_cut(problem, dimensions) if discrete is None else None
+    discrete = [name for name in instruments.discrete if name != pooled]
+    values = problem.effects.absorb(instruments.values) if pooled else instruments.values
+
+    groups: Indices = np.zeros(len(table), dtype=np.int64)
+    for name in discrete:
         groups = table.labels(name).within(groups)
-    n_groups, dimensions = int(groups.max()) + 1, len(names)
-
-    def counts(limit: int) -> Array:
-        return np.minimum(n_groups * (2.0 * np.arange(1, limit + 1)) ** dimensions, n)
-
-    if not dimensions:
-        r_max = r_max or 1
-    elif r_max is None:
-        each = counts(DEFAULT_R_MAX)
-        r_max = max(1, int(((each <= n / ROWS_PER_CUBE) & (each.cumsum() <= DEFAULT_CUBES)).sum()))
-        r_max = min(r_max, POOLED_R_MAX) if pooled else r_max
-    totals = counts(min(r_max, MOST_CUBES + 1) if dimensions else 1).cumsum()
-    if totals[-1] > MOST_CUBES:
-        fits = int((totals <= MOST_CUBES).sum())
-        raise InputError(
-            f"r_max={r_max} with {dimensions} continuous instrument(s) and {n_groups:,} discrete values could occupy "
-            f"{totals[-1]:,.0f} cubes, past the limit of {MOST_CUBES:,}. "
-            f"Use {f'r_max={fits} or ' if fits else ''}fewer instruments."
-        )
-    require_memory(40.0 * n * len(totals), f"The cubes of {n:,} rows", "Use a smaller r_max.")
-    unit_values = _to_unit_cube(names, values)
+    grids = _Grids(len(table), int(groups.max()) + 1, dimensions)
+    if r_max is None:
+        r_max = min(grids.default_r_max(), POOLED_R_MAX) if pooled else grids.default_r_max()
     # Without continuous instruments every grid is the same one, so one grid carries all the weight.
-    grids = np.arange(1, len(totals) + 1)
-    weights = (100.0 + grids) ** -2 / ((100.0 + grids) ** -2).sum() / (2.0 * grids) ** dimensions / n_groups
-    codes = np.empty((n, len(grids)), dtype=np.int32)
-    sizes: list[int] = []
-    for r in grids:
-        cells = groups
-        for z in unit_values.T:
-            cells = _compact(cells * (2 * r) + _cells(z, r))
-        codes[:, r - 1] = cells + sum(sizes)
-        sizes.append(int(cells.max()) + 1)
-    mu, grid = np.repeat(weights, sizes), np.repeat(grids, sizes)
+    n_grids = r_max if dimensions else 1
+    grids.require_room(n_grids)
+
+    unit_values = _to_unit_cube(instruments.continuous, values)
+    codes, cubes_in_grid = _cube_codes(groups, unit_values, n_grids)
+    mu = np.repeat(grids.weights(n_grids), cubes_in_grid)
+    r = np.repeat(np.arange(1, n_grids + 1), cubes_in_grid)
     if pooled:
-        own = table.labels(pooled).codes
-        codes, rows = np.column_stack([codes, own + len(mu)]), np.bincount(own)
-        # Each level's cube counts by its rows, and all of them together as much as the coarsest grid would alone.
-        mu, grid = np.append(mu, n / rows / (2.0**dimensions * n_groups) ** 2), np.append(grid, np.zeros_like(rows))
-    members = sparse.csr_array((np.ones(codes.size), codes.ravel(), np.arange(n + 1) * codes.shape[1])).T.tocsr()
-    example = members.indices[members.indptr[:-1]]
-    return Cubes(members, mu, grid, example, unit_values, names, discrete_names, r_max, pooled)
-
-
-def has_endogenous_terms(problem: Problem) -> bool:
-    return any(problem.uses(name) for name in problem.endogenous)
+        levels = table.labels(pooled).codes
+        rows_in_level = np.bincount(levels)
+        codes = np.column_stack([codes, levels + len(mu)])
+        mu = np.append(mu, grids.level_weights(rows_in_level))
+        r = np.append(r, np.zeros_like(rows_in_level))
+    by_row = sparse.csr_array((np.ones(codes.size), codes.ravel(), np.arange(len(table) + 1) * codes.shape[1]))
+    return Cubes(by_row.T.tocsr(), mu, r, unit_values, instruments.continuous, discrete, r_max, pooled)
 
 
 def _too_small_to_cut(problem: Problem, dimensions: int) -> str | None:
-    """In a cube of a few rows an endogenous term's noise does not average out, which biases toward least squares."""
+    """Return the first absorbed column if even the coarsest grid would cut its levels into thin cubes, or else None."""
     if not problem.effects or not dimensions or not has_endogenous_terms(problem):
         return None
     name, labels = next(iter(problem.effects.dimensions.items()))
-    return name if len(problem.table) / len(labels.levels) / 2**dimensions < THIN[True] else None
+    rows_in_cube = len(problem.table) / len(labels.levels) / 2**dimensions
+    return name if rows_in_cube < THIN_IF_ENDOGENOUS else None
 
 
-def _cells(z: Array, r: Any) -> Indices:
-    return np.maximum(np.ceil(z * (2 * r)).astype(np.int64) - 1, 0)
+def _cube_codes(groups: Indices, unit_values: Array, n_grids: int) -> tuple[Any, list[int]]:
+    """Return the index of each row's cube in each grid, (rows, grids), and how many cubes each grid occupies."""
+    codes = np.empty((len(groups), n_grids), dtype=np.int32)
+    cubes_in_grid: list[int] = []
+    for r in range(1, n_grids + 1):
+        cubes = groups
+        for values in unit_values.T:
+            cubes = _renumbered(cubes * (2 * r) + _cells(values, r))
+        codes[:, r - 1] = cubes + sum(cubes_in_grid)
+        cubes_in_grid.append(int(cubes.max()) + 1)
+    return codes, cubes_in_grid
 
 
-def _compact(keys: Indices) -> Indices:
-    if keys.max() > 20 * len(keys):
+def _cells(values: Array, r: int | Indices) -> Indices:
+    """Return the cell, from 0 to 2r - 1, of each value in the unit interval. A cell includes its upper edge."""
+    return np.maximum(np.ceil(values * (2 * r)).astype(np.int64) - 1, 0)
+
+
+def _renumbered(keys: Indices) -> Indices:
+    """Return the rank of each key among the distinct ones, so that empty cubes take no number."""
+    if keys.max() > MOST_COUNTED_KEYS * len(keys):
         return np.unique(keys, return_inverse=True)[1]
     return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
 
 
 def _to_unit_cube(names: list[str], values: Array) -> Array:
-    """Centre (which the paper's formula omits), whiten, and apply the normal distribution function.
+    """Return the instruments centred (which the paper's formula omits), whitened, and put through the normal CDF.
 
     Each instrument is scaled before the symmetric root is taken, so that the cubes do not depend on its units.
     """
     if not names:
         return values
     centred = values - values.mean(axis=0)
-    for k in dependent_columns(triangle(centred), lengths(values)):
-        raise InputError(f"The continuous instrument '{names[k]}' is constant, or collinear with others. Remove it.")
+    if dependent := dependent_columns(triangle(centred), lengths(values)):
+        name = names[min(dependent)]
+        raise InputError(f"The continuous instrument '{name}' is constant, or collinear with others. Remove it.")
     centred /= centred.std(axis=0, ddof=1)
-    roots, vectors = np.linalg.eigh(centred.T @ centred / (len(values) - 1))
-    return ndtr(centred @ (vectors / np.sqrt(roots)) @ vectors.T)
-
-
-def _instruments(problem: Problem, continuous: Names, discrete: Names) -> tuple[list[str], Array, list[str]]:
-    table = problem.table
-    terms = list({c.name: c for c in (*problem.linear_columns, *problem.taste_model.columns) if c.variables}.values())
-    exogenous = [column for column in terms if problem.is_exogenous(column)]
-    given = None
-    if continuous is not None:
-        generators = Generators(table, problem.spec.firm, problem.spec.nest)
-        given = formulas.columns_of(continuous, table, "continuous", False, generators.expand)
-    if discrete is None:
-        used = {name for column in given or [] for name in column.variables}
-        categories = [indicator[0] for column in exogenous for indicator in column.indicators]
-        numeric = sorted(
-            {name for column in exogenous for factor in column.factors for name in arithmetic.names_in(factor)}
-        )
-        few = [name for name in numeric if table.raw(name).nunique() <= FEW_VALUES and name_key(name) not in used]
-        discrete = [*problem.spec.absorb[:1], *categories, *few]
-    discrete = list(dict.fromkeys(discrete))
-    endogenous = {name_key(name) for name in problem.endogenous}
-    suspect = [c.name for c in given or [] if c.variables & endogenous] + [
-        d for d in discrete if name_key(d) in endogenous
-    ]
-    if suspect:
-        raise InputError(
-            f"{listing(suspect)} is endogenous, so it cannot span the cubes. Use its instruments there, or give "
-            "Problem endogenous=[] if it is exogenous."
-        )
-    if given is not None:
-        return [column.name for column in given], formulas.evaluate(given, table, generators.functions), discrete
-
-    covered = {name_key(name) for name in discrete}
-    raw = sorted({name for column in exogenous for name in column.variables} - covered)
-    names, columns = [str(table.header(name)) for name in raw], [table.numbers(name) for name in raw]
-    for name in (name for name in problem.endogenous if any(name_key(name) in column.variables for column in terms)):
-        if not problem.instruments.excluded:
-            raise InputError(
-                f"'{name}' is endogenous but has no instruments. Give Problem instruments, or endogenous=[]."
-            )
-        basis, observed = problem.instruments.basis, table.numbers(name)
-        names.append(f"predicted {name}")
-        columns.append(observed - (varying := problem.effects.absorb(observed)) + basis @ (varying @ basis))
-    values = np.array(columns).reshape(len(columns), len(table)).T
-    kept = independent_columns(problem.effects.absorb(values - values.mean(axis=0)), lengths(values)) if names else []
-    if len(kept) > MOST_DEFAULT_CONTINUOUS:
-        raise InputError(
-            f"{len(kept)} continuous instruments ({listing(names[k] for k in kept)}) would leave about one row in "
-            f"each cube. Choose at most {MOST_DEFAULT_CONTINUOUS} with the option continuous."
-        )
-    return [names[k] for k in kept], values[:, kept], discrete
+    correlations = centred.T @ centred / (len(values) - 1)
+    return ndtr(centred @ symmetric_power(correlations, -0.5))

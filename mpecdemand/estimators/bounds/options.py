@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mpecdemand.common.errors import InputError, require_count
 from mpecdemand.data.problem.spec import column_names
-from mpecdemand.estimators.bounds.cubes import Names
+from mpecdemand.estimators.bounds.instruments import Names
 from mpecdemand.estimators.options import ModelOptions
 
 

@@ -1,11 +1,11 @@
 """The bootstrap over markets (footnote 16) or clusters. Replications keep the sample's cubes and its last iota."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.estimators.bounds.program import BoundsProgram
 from mpecdemand.estimators.reporting.replication import replicate, solve_again
 from mpecdemand.estimators.reporting.report import Report
 from mpecdemand.inference.inference import FEW_CLUSTERS
@@ -13,32 +13,38 @@ from mpecdemand.solver.open_model import OpenModel
 
 
 @dataclass(frozen=True)
-class _Replication:
-    model: OpenModel[Any]
+class _ClusterReplication:
+    """Estimates again on clusters drawn with replacement. `model` is a copy, and `start` holds the estimate.
+
+    A resample changes only how often each row counts in its cubes, so the model and its share equations are kept.
+    """
+
+    model: OpenModel[BoundsProgram]
     start: Array
     iota: float
 
     def __call__(self, number: int) -> Array | None:
-        estimator = self.model.program
-        clusters = estimator.problem.clusters
-        count = int(clusters.max()) + 1
-        drawn = np.random.default_rng([estimator.options.seed, number]).integers(count, size=count)
-        estimator.load(estimator.stage_at(self.iota, np.bincount(drawn, minlength=count)[clusters].astype(float)))
+        """Return the parameters in the replication of this number, or None if its solve fails."""
+        program = self.model.program
+        clusters = program.problem.clusters
+        n_clusters = int(clusters.max()) + 1
+        drawn = np.random.default_rng([program.options.seed, number]).integers(n_clusters, size=n_clusters)
+        frequencies = np.bincount(drawn, minlength=n_clusters)[clusters].astype(float)
+        program.load(program.stage_at(self.iota, frequencies))
         return solve_again(self.model, self.start)
 
 
-def bootstrap(report: Report, iota: float, count: int) -> Array:
-    problem = report.problem
-    cov = replicate(
-        report,
-        _Replication(report.model.clone(), report.model.values(), iota),
-        count,
-        f"over {problem.spec.cluster or 'markets'}",
-    )
-    if (clusters := int(problem.clusters.max()) + 1) < FEW_CLUSTERS:
-        report.notes.append(f"{clusters} markets or clusters are few to resample, so the errors may run low.")
+def bootstrap(report: Report, model: OpenModel[BoundsProgram]) -> Array:
+    """Run the bootstrap of a solved model, record it in the report, and return the parameters' covariance."""
+    program = model.program
+    replication = _ClusterReplication(model.clone(), model.values(), program.stage.iota)
+    resampled = f"over {report.problem.spec.cluster or 'markets'}"
+    covariance = replicate(report, replication, program.options.bootstrap, resampled)
+    n_clusters = int(report.problem.clusters.max()) + 1
+    if n_clusters < FEW_CLUSTERS:
+        report.notes.append(f"{n_clusters} markets or clusters are few to resample, so the errors may run low.")
     report.notes.append(
         "With zeros the estimator has a bias that the bootstrap misses, so these intervals cover less often than they "
         "say. md.confidence_set holds its level."
     )
-    return cov
+    return covariance

@@ -15,16 +15,26 @@ from mpecdemand.estimators.lsmd.regression import FactorFit
 from mpecdemand.solver.components.expressions import linear_sum, objects
 from mpecdemand.solver.components.variables import set_values
 
+CONDITIONS_DOC = "Least squares: `e = y - Q c - L F'` is orthogonal to `Q`, `L` and `F`."
+VARIABLE_DOCS = {
+    "mean0": "The additive effects of the panel's shorter side, which `y` is net of.",
+    "mean1": "The additive effects of the panel's longer side, which `y` is net of.",
+    "coefficient": "The coefficients, `c`, on an orthonormal basis `Q` of the regressors.",
+    "error": "The regression's residuals, `e`.",
+    "left": "The factor terms of the panel's longer side, `L`.",
+    "right": "The factor terms of its shorter side, `F`, less the rows held to fix the rotation.",
+}
+
 
 class Conditions:
     """A block whose `coefficients` are those of the regression of `residuals`, near `fit`."""
 
     def __init__(self, parent: Any, name: str, panel: Panel, fit: FactorFit, residuals: list[Any]) -> None:
-        parent.add_component(name, block := Block())
-        block.conditions = conditions = ConstraintList()
+        parent.add_component(name, block := Block(doc="One factor regression, as its first-order conditions."))
+        block.conditions = conditions = ConstraintList(doc=CONDITIONS_DOC)
 
         def variables(label: str, shape: tuple[int, ...]) -> np.ndarray:
-            block.add_component(label, Var(range(int(np.prod(shape)))))
+            block.add_component(label, Var(range(int(np.prod(shape))), doc=VARIABLE_DOCS[label]))
             return objects(block.component(label).values()).reshape(shape)
 
         y, self._rows, self._means = objects(residuals)[panel.rows], panel.rows, {}

@@ -16,7 +16,7 @@ ABSORBED = 1e-8
 
 
 @dataclass(frozen=True)
-class Design:
+class FactorDesign:
     """`columns` holds dummies for effects other than product and market, the `inner` terms, and the instruments.
 
     The `outer` linear terms are estimated by minimum distance: the endogenous ones, and any with bounds. A bounded
@@ -30,7 +30,7 @@ class Design:
     n_gamma: int
 
     @classmethod
-    def of(cls, problem: Problem, panel: Panel, bounded: Collection[int], rank: int) -> "Design":
+    def of(cls, problem: Problem, panel: Panel, bounded: Collection[int], rank: int) -> "FactorDesign":
         exogenous = [k for k, column in enumerate(problem.linear_columns) if problem.is_exogenous(column)]
         inner, own = [k for k in exogenous if k not in bounded], [k for k in exogenous if k in bounded]
         dummies, dummy_names = _dummies(panel)

@@ -16,7 +16,7 @@ from mpecdemand.estimators.demand_program import DemandProgram, WeightedMoments
 from mpecdemand.estimators.formulations.formulation import Statistic
 from mpecdemand.estimators.lsmd.asymptotics import Projected
 from mpecdemand.estimators.lsmd.coefficients import FactorCoefficients
-from mpecdemand.estimators.lsmd.design import Design
+from mpecdemand.estimators.lsmd.design import FactorDesign
 from mpecdemand.estimators.lsmd.options import LsmdOptions
 from mpecdemand.estimators.lsmd.panel import Panel
 from mpecdemand.estimators.lsmd.spectrum import Spectrum
@@ -61,7 +61,7 @@ class LsmdProgram(DemandProgram):
         options.require_clusters(problem)
         self.panel = Panel(problem)
         shocks = Shocks(problem, problem.shares, options.inversion)
-        self.design = design = Design.of(
+        self.design = design = FactorDesign.of(
             problem, self.panel, by_index(problem, options.bounds, "bounds"), options.factors
         )
         xi = Residual(shocks.delta, problem.x[:, design.outer], design.outer)

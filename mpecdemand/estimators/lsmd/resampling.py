@@ -1,13 +1,12 @@
 """LS-MD's wild bootstrap."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
-from mpecdemand.estimators.lsmd.program import MOST_BRANCH_CHANGES
+from mpecdemand.estimators.lsmd.program import MOST_BRANCH_CHANGES, LsmdProgram
 from mpecdemand.estimators.reporting.replication import solve_again
 from mpecdemand.solver.open_model import OpenModel
 
@@ -16,7 +15,7 @@ from mpecdemand.solver.open_model import OpenModel
 class Replication:
     """New shares from the fitted model, with each residual's or cluster's sign drawn at random."""
 
-    model: OpenModel[Any]
+    model: OpenModel[LsmdProgram]
     start: Array
     delta: Array
     residuals: Array
@@ -25,7 +24,7 @@ class Replication:
         model, estimator = self.model, self.model.program
         problem, panel = estimator.problem, estimator.panel
         generator = np.random.default_rng([estimator.options.seed, number])
-        if estimator.options.kind == "cluster":
+        if estimator.options.error_kind.clustered:
             signs = generator.choice([-1.0, 1.0], problem.clusters.max() + 1)[problem.clusters[panel.rows]]
         else:
             signs = generator.choice([-1.0, 1.0], panel.rows.shape)

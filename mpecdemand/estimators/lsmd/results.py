@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from mpecdemand.inference.moments import Moments
 from mpecdemand.inference.weighting import Weighting
 from mpecdemand.output.results.descriptions import describe_errors, describe_instruments
 from mpecdemand.output.results.results import Results, RowValues
+from mpecdemand.solver.open_model import OpenModel
 
 
 def lsmd_results(report: Report, estimator: LsmdProgram) -> Results:
@@ -52,8 +53,8 @@ def lsmd_results(report: Report, estimator: LsmdProgram) -> Results:
     report.notes += problem.instruments.notes
     cov = inference.cov
     if options.bootstrap and report.converged:
-        by = ", by cluster" if options.kind == "cluster" else ""
-        replication = Replication(model.clone(), model.values(), report.delta, residuals)
+        by = ", by cluster" if options.error_kind.clustered else ""
+        replication = Replication(cast(OpenModel[LsmdProgram], model.clone()), model.values(), report.delta, residuals)
         cov = replicate(report, replication, options.bootstrap, "with random signs on the residuals" + by)
         # The replications scatter around the raw estimates, which generated them.
         report.tables["bootstrap"] += (corrected - report.values) * options.bias_correction
@@ -88,6 +89,6 @@ def _inference(report: Report, estimator: LsmdProgram) -> tuple[Inference, Array
     return inference, residuals, inference.response @ in_basis
 
 
-def _projected_slopes(estimator: Any) -> Array:
+def _projected_slopes(estimator: LsmdProgram) -> Array:
     panel = estimator.panel
     return panel.unfold(estimator.spectrum().projected(panel.fold(estimator.xi_jacobian())))

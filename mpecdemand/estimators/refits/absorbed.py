@@ -62,7 +62,7 @@ def absorbed_tastes(fit: Results, characteristics: str | Sequence[str], effect: 
     effects = reading.T @ demand.xi
     slopes = np.hstack([-problem.x, _delta_slopes(fit)])
     covariance = Moments.of(reading + influence @ (slopes.T @ reading), fit.rows.residuals).covariance(
-        fit.se.replace("jackknife", "cluster"), problem.clusters
+        fit.se, problem.clusters
     )
     if np.linalg.matrix_rank(covariance, rtol=1e-12) < len(x):
         raise InputError(

@@ -11,6 +11,7 @@ from pyomo.core.expr.visitor import identify_variables
 from scipy.special import chdtri, fdtri
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.estimators.demand_program import DemandProgram
 from mpecdemand.estimators.estimator import Estimate
 from mpecdemand.output.results.hypotheses import ChiSquaredTest
 from mpecdemand.solver.components.variables import values_of
@@ -64,7 +65,7 @@ class ChiSquaredScale:
         return ChiSquaredTest.of(name, statistic, df, note, self._clusters)
 
 
-def tied_caveat(model: OpenModel[Any], expressions: list[Any]) -> str:
+def tied_caveat(model: OpenModel[DemandProgram], expressions: list[Any]) -> str:
     """LS-MD's criterion does not hold the noise of the regression that gives the exogenous terms' coefficients."""
     tied = {id(variable) for row in model.program.ties for variable in identify_variables(row.body)}
     if not any(id(variable) in tied for expression in expressions for variable in identify_variables(expression)):

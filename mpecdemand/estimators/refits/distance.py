@@ -7,6 +7,7 @@ import numpy as np
 
 from mpecdemand.common.errors import InputError, NumericalError, silenced, suggestion
 from mpecdemand.common.threads import block_threads
+from mpecdemand.estimators.demand_program import DemandProgram
 from mpecdemand.estimators.estimator import estimate
 from mpecdemand.estimators.refits.chi_squared import ChiSquaredScale, tied_caveat
 from mpecdemand.estimators.refits.solved_copy import solved_copy
@@ -60,7 +61,7 @@ def distance_test(model: Any, restrictions: Collection[str] | None = None) -> Ch
     return scale.test("Distance-metric test", rise / unit, df, note)
 
 
-def _chosen(model: OpenModel[Any], names: Collection[str] | None) -> list[Restriction]:
+def _chosen(model: OpenModel[DemandProgram], names: Collection[str] | None) -> list[Restriction]:
     users = {id(variable) for variable in model.users_variables}
     known = dict.fromkeys(name for r in model.restrictions for name in (r.family, r.name))
     if names is None:
