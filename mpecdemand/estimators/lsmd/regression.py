@@ -1,13 +1,17 @@
 """Least squares with interactive fixed effects. It has local minima, so the global one is sought from many starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import NumericalError
 from mpecdemand.estimators.lsmd.spectrum import Spectrum, inner
+from mpecdemand.solver.search.scouts import Minimum, Scout
+from mpecdemand.solver.search.tally import Tally
 
 MOST_STEPS = 100
 RANDOM_STARTS = 6
@@ -53,14 +57,17 @@ class FactorRegression:
         return self.search(y)
 
     def search(self, y: Array) -> FactorFit:
-        fits = [fit for start in self._starts(y) if (fit := self.descend(y, start)) is not None]
-        if not fits:
+        """Return the lowest minimum that any of the starts leads to."""
+        scout = _FactorScout(self, y)
+        tally = Tally(floor=0.0, are_apart=_are_different_branches)
+        for start in self._starts(y):
+            tally.add(scout.descend(start))
+        if not tally.minima:
             raise NumericalError(
                 "The factor regression has no minimum: a coefficient and a factor grow without end. This happens when "
                 "a regressor such as the intercept is nearly a factor itself. Absorb product effects, or drop it."
             )
-        least = min(fit.spectrum.value for fit in fits)
-        return next(fit for fit in fits if fit.spectrum.value <= least * (1 + SAME_VALUE / 10))
+        return cast(_FactorMinimum, tally.minima[0]).fit
 
     def _at(self, y: Array, coefficients: Array) -> FactorFit:
         residual = y - np.tensordot(coefficients, self.regressors, axes=1)
@@ -107,3 +114,27 @@ class FactorRegression:
         generator, spread = np.random.default_rng(0), np.linalg.norm(y) / np.sqrt(len(plain))
         offsets = spread * generator.standard_normal((RANDOM_STARTS // 2, len(plain)))
         return [*starts, *(plain + offsets), *(plain - offsets)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FactorMinimum(Minimum):
+    """A minimum that keeps its fit, so that the lowest need not be decomposed again."""
+
+    fit: FactorFit
+
+
+@dataclass(frozen=True)
+class _FactorScout(Scout):
+    """Descends the sum of squares of one regression of the matrix `y`, over its coefficients."""
+
+    regression: FactorRegression
+    y: Array
+
+    def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
+        fit = self.regression.descend(self.y, start)
+        return None if fit is None else _FactorMinimum(fit.spectrum.value, fit.coefficients, fit=fit)
+
+
+def _are_different_branches(first: Minimum, second: Minimum) -> bool:
+    """Say whether two minima differ. Newton's method is far more exact than the tally's own tolerance supposes."""
+    return abs(first.objective - second.objective) > SAME_VALUE / 10 * min(first.objective, second.objective)
