@@ -76,6 +76,7 @@ def name_other_root(report: Report) -> None:
     if not rivals:
         return
     other = min(rivals, key=lambda minimum: steepness_ratio(model, answer, minimum))
+    report.named_minima.append(other)
     p = next(iter(Levers.of(report.program.shocks, np.less(*model.limits)).means))
     where = f"The covariance restriction has another root, at {report.names[p]} = {other.point[p]:.4g}."
     reason = "steeper demand is the right root if prices rise with both demand and cost shocks"

@@ -65,14 +65,13 @@ def _unsettled(report: Report, tally: Tally) -> str | None:
 
 
 def _close_rival(report: Report, tally: Tally) -> str | None:
-    """Another minimum fits about as well. One that theory ranks against the answer has its own note."""
+    """Another minimum fits about as well, and no note has named it yet."""
     program, (best, *others) = report.program, tally.minima
-    plan, model = program.search_plan, report.model
     unit = program.chi_squared_unit()[0] if others else np.nan
     for other in others:
         p, gap = largest_gap(program, best.point, other.point)
-        ranked = plan.prefers(model, best, other) or plan.prefers(model, other, best)
-        if other.objective - best.objective < CRITICAL * unit and gap > APART and not ranked:
+        named = any(other is minimum for minimum in report.named_minima)
+        if other.objective - best.objective < CRITICAL * unit and gap > APART and not named:
             return (
                 f"There are several minima, and one with {report.names[p]} = {other.point[p]:.3g} fits about as well "
                 "as this: check that your conclusions hold at each in tables['minima']."

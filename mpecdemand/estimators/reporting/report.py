@@ -23,6 +23,7 @@ from mpecdemand.solver.components.variables import values_of
 from mpecdemand.solver.identity import described_restrictions
 from mpecdemand.solver.outcome import Objection
 from mpecdemand.solver.restrictions.binding import Hold
+from mpecdemand.solver.search.scouts import Minimum
 from mpecdemand.solver.solve import Solution
 
 FLAGS = {
@@ -76,6 +77,7 @@ class Report:
         self.statistics: dict[str, float] = {}
         self.notes: list[str] = []
         self.cautions: list[str] = []
+        self.named_minima: list[Minimum] = []  # The search's other minima that a note has spoken of.
         self.inference: Inference | None = None
         if not self.converged:
             self._explain_failure()
