@@ -47,6 +47,7 @@ def add_constraints(estimator: DemandProgram) -> None:
 
 
 def _build(estimator: DemandProgram, tree: ast.expr) -> Any:
+    """Return the Pyomo expression for a parsed text, whose names are parameters or economic quantities."""
     variables = dict(zip(estimator.problem.parameter_names, estimator.parameters, strict=True))
 
     def lookup(name: str) -> Any:

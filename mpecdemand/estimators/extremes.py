@@ -27,7 +27,7 @@ AT_REACH = 0.99
 
 
 @dataclass(frozen=True)
-class Target:
+class RangedExpression:
     """A Pyomo expression whose range is wanted.
 
     `estimate` is its value at the fit. `unit` is a change in it that matters about as much as a change of one in
@@ -39,7 +39,7 @@ class Target:
     unit: float
 
     @classmethod
-    def at_solution(cls, model: OpenModel[DemandProgram], expression: Any) -> "Target":
+    def at_solution(cls, model: OpenModel[DemandProgram], expression: Any) -> "RangedExpression":
         """Return the target at the model's values. Its unit is its largest derivative in the scaled variables."""
         estimate = float(value(expression))
         with model.optimising(expression):
@@ -50,7 +50,7 @@ class Target:
 
 def extreme_value(
     model: OpenModel[DemandProgram],
-    target: Target,
+    target: RangedExpression,
     sense: int,
     start: Array,
     *,

@@ -8,7 +8,7 @@ from mpecdemand.common.errors import listing
 from mpecdemand.common.linear_algebra import lengths
 from mpecdemand.estimators.bounds.inequalities import TINY
 from mpecdemand.estimators.bounds.program import BoundsProgram
-from mpecdemand.estimators.extremes import LOWER_END, UPPER_END, Target, extreme_value
+from mpecdemand.estimators.extremes import LOWER_END, UPPER_END, RangedExpression, extreme_value
 from mpecdemand.estimators.reporting.report import Report
 from mpecdemand.output.results.flags import Flag
 from mpecdemand.solver.open_model import OpenModel
@@ -85,7 +85,7 @@ def _set_of_minima(model: OpenModel[BoundsProgram]) -> OpenModel[BoundsProgram]:
 def _range_of(model: OpenModel[BoundsProgram], index: int, start: Array) -> list[float]:
     """Return one parameter's least and greatest feasible values: infinite if it has none, and NaN if a solve fails."""
     variable = model.program.parameters[index]
-    target = Target(variable, start[index], model.program.units[index])
+    target = RangedExpression(variable, start[index], model.program.units[index])
     bounds = variable.bounds
     ends = []
     for sense, bound, set_bound in zip((LOWER_END, UPPER_END), bounds, (variable.setlb, variable.setub), strict=True):

@@ -1,4 +1,7 @@
-"""The variance of Theorem 4.2, and the three bias terms (B.5-B.9)."""
+"""What LS-MD's large-sample theory needs: the columns behind its variance, and its three bias terms.
+
+They are Theorem 4.2 and equations B.5 to B.9 of Moon, Shum and Weidner.
+"""
 
 from dataclasses import dataclass
 
@@ -16,7 +19,10 @@ from mpecdemand.estimators.lsmd.spectrum import Spectrum
 
 @dataclass(frozen=True)
 class Projected:
-    """The regressors and instruments with the factors projected out, as `basis @ upper`."""
+    """The regressors and instruments with the loadings and factors projected out, as `basis @ upper`.
+
+    `basis` is orthonormal, with a row for each product in each market, and `upper` is triangular.
+    """
 
     basis: Array
     upper: Array
@@ -31,7 +37,12 @@ class Projected:
 
 
 def moment_biases(panel: Panel, columns: Array, spectrum: Spectrum, bandwidth: int) -> Array:
-    """J b0, T b1 and J b2 for each column: minus the bias in its summed moment, as (3, columns)."""
+    """Return minus the bias in each column's summed moment from each of three sources, as (3, columns).
+
+    In the paper's notation, with J products and T markets, the rows are J b0, T b1 and J b2. The first comes from
+    regressors that depend on past errors, up to `bandwidth` periods back. The second comes from error variances that
+    differ between products, and the third from those that differ between markets.
+    """
     x, errors = panel.upright(panel.fold(columns)), panel.upright(spectrum.residual)
     (loadings, factors), (n_products, n_markets) = loadings_and_factors(panel, spectrum), errors.shape
     loading_inverse, factor_inverse = np.linalg.pinv(loadings), np.linalg.pinv(factors)

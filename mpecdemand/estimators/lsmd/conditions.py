@@ -27,7 +27,11 @@ VARIABLE_DOCS = {
 
 
 class Conditions:
-    """A block whose `coefficients` are those of the regression of `residuals`, near `fit`."""
+    """Adds a block to `parent`, whose variables `coefficients` are those of the factor regression of `residuals`.
+
+    `residuals` has a Pyomo expression for each row of the products. `fit` is the same regression in numbers, which
+    supplies the regressors and the rows that fix the factors' rotation.
+    """
 
     def __init__(self, parent: Any, name: str, panel: Panel, fit: FactorFit, residuals: list[Any]) -> None:
         parent.add_component(name, block := Block(doc="One factor regression, as its first-order conditions."))

@@ -11,16 +11,21 @@ from mpecdemand.common.linear_algebra import independent_columns, lengths
 from mpecdemand.data.problem.problem import Problem
 from mpecdemand.estimators.lsmd.panel import Panel
 
+# Each dummy is a dense products-by-markets matrix in every Newton step of the factor regression, whose cost grows with
+# the square of their number.
 MOST_DUMMIES = 300
+# R factors absorb an instrument whose singular value R + 1 is below this fraction of its first. It is about the square
+# root of the machine's precision, since the factors come from a cross-product matrix.
 ABSORBED = 1e-8
 
 
 @dataclass(frozen=True)
 class FactorDesign:
-    """`columns` holds dummies for effects other than product and market, the `inner` terms, and the instruments.
+    """The columns of the factor regression, and the step that estimates each linear coefficient.
 
-    The `outer` linear terms are estimated by minimum distance: the endogenous ones, and any with bounds. A bounded
-    exogenous term instruments itself.
+    `columns` holds dummies for effects other than product and market, then the `inner` linear terms, and last the
+    `n_gamma` instruments. The regression estimates the inner terms. The `outer` linear terms are estimated by minimum
+    distance: the endogenous ones, and any with bounds. A bounded exogenous term instruments itself.
     """
 
     columns: Array
@@ -46,6 +51,7 @@ class FactorDesign:
         return self.names[len(self.names) - self.n_gamma :]
 
     def _check_rank(self, panel: Panel, rank: int) -> None:
+        """Refuse more factors than the panel can identify, and any instrument that the factors could absorb."""
         tall, wide = (
             size - (axis in panel.demeaned_axes) for size, axis in zip(panel.rows.shape, (-2, -1), strict=True)
         )
@@ -67,6 +73,7 @@ class FactorDesign:
 
 
 def _dummies(panel: Panel) -> tuple[Array, list[str]]:
+    """Return dummies for the effects other than product and market, less any that are redundant, and their names."""
     names = [f"{name}[{level}]" for name, labels in panel.other_effects.items() for level in labels.levels]
     if len(names) > MOST_DUMMIES:
         raise InputError(

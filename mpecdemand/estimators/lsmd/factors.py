@@ -11,7 +11,10 @@ from mpecdemand.estimators.lsmd.spectrum import Spectrum
 
 
 def loadings_and_factors(panel: Panel, spectrum: Spectrum) -> tuple[Array, Array]:
-    """Loadings (products, R) and factors (markets, R), each factor of unit mean square and with its peak positive."""
+    """Return the loadings, (products, R), and the factors, (markets, R).
+
+    Only their product is identified, so each factor is given a mean square of one and a positive largest entry.
+    """
     left, right = spectrum.components
     if panel.transposed:
         sizes = lengths(left)
@@ -21,6 +24,7 @@ def loadings_and_factors(panel: Panel, spectrum: Spectrum) -> tuple[Array, Array
 
 
 def factor_tables(problem: Problem, panel: Panel, spectrum: Spectrum) -> dict[str, pd.DataFrame]:
+    """Return a fit's tables of loadings, of factors, and of the eigenvalues that remain in its residuals."""
     table, (loadings, factors) = problem.table, loadings_and_factors(panel, spectrum)
     names = [f"factor {r + 1}" for r in range(spectrum.rank)]
     values = np.linalg.svd(spectrum.residual, compute_uv=False)[: -spectrum.rank or None] ** 2 / len(table)

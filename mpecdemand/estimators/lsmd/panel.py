@@ -1,4 +1,4 @@
-"""Long arrays as products-by-markets matrices."""
+"""Moves between columns, which have a row for each product in each market, and products-by-markets matrices."""
 
 import numpy as np
 
@@ -9,7 +9,13 @@ from mpecdemand.data.tables.table import Labels
 
 
 class Panel:
-    """Lays long arrays out as matrices, taller than wide, with additive product and market effects removed."""
+    """Lays columns out as matrices, with any additive product and market effects removed.
+
+    The matrices are taller than wide, so that the eigenproblem behind the factors is the smaller of the two. They are
+    `transposed` when that puts the markets in the rows. `rows` gives the row of the products that fills each cell.
+    Product and market effects are removed by taking means along the `demeaned_axes`, and any other absorbed effects are
+    listed in `other_effects`.
+    """
 
     def __init__(self, problem: Problem) -> None:
         rows = balanced_rows(problem, "lsmd")
@@ -21,6 +27,7 @@ class Panel:
         self.other_effects: dict[str, Labels] = {}
         for name, labels in problem.effects.dimensions.items():
             codes = labels.codes[self.rows]
+            # An effect is a product's or a market's if it is constant along one axis and differs all along the other.
             axes = [
                 a for a in (-1, -2) if len(labels.levels) == codes.shape[-3 - a] and not np.ptp(codes, axis=a).any()
             ]
@@ -34,17 +41,18 @@ class Panel:
         return (-2 if self.transposed else -1) in self.demeaned_axes
 
     def fold(self, columns: Array) -> Array:
-        """From (rows, k) to a stack of k matrices."""
+        """Return k columns, (rows, k), as a stack of k matrices without their additive effects."""
         matrices = columns.T[:, self.rows]
         for axis in self.demeaned_axes:
             matrices -= matrices.mean(axis=axis, keepdims=True)
         return matrices
 
     def unfold(self, matrices: Array) -> Array:
+        """Return a stack of k matrices as k columns, (rows, k)."""
         columns = np.empty((self.rows.size, len(matrices)))
         columns.T[:, self.rows] = matrices
         return columns
 
     def upright(self, matrices: Array) -> Array:
-        """With products in the rows and markets in the columns."""
+        """Return folded matrices with the products in the rows and the markets in the columns."""
         return matrices.mT if self.transposed else matrices

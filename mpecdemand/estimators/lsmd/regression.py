@@ -13,45 +13,66 @@ from mpecdemand.estimators.lsmd.spectrum import Spectrum, inner
 from mpecdemand.solver.search.scouts import Minimum, Scout
 from mpecdemand.solver.search.tally import Tally
 
+# Newton's method converges quadratically near a minimum, so a descent that needs this many steps is drifting away.
 MOST_STEPS = 100
+# Thirty halvings shorten a step a billion times, which is about the size of `CONVERGED_STEP`.
+MOST_HALVINGS = 30
+# A descent has converged when its step is below this fraction of the size of y. That last step is still taken, which
+# squares the error and so leaves only rounding.
+CONVERGED_STEP = 1e-9
+# The regressors are orthonormal, so the Hessian's eigenvalues are at most one. One below this counts as flat.
+LEAST_CURVATURE = 1e-10
+# Least squares on orthonormal regressors gives coefficients no larger than y. Coefficients this many times larger are
+# being cancelled by a factor, and grow without end.
+RUNAWAY = 1e3
+# The number of random starts, in pairs on either side of least squares. Each costs a descent in every search.
 RANDOM_STARTS = 6
+# A start with leading components removed is pulled this gently toward least squares, in case that removes a regressor.
+RIDGE = 1e-6
+# Sums of squares within this fraction are one minimum, so that rounding error never moves a fit to another branch.
 SAME_VALUE = 1e-9
 
 
 @dataclass(frozen=True)
 class FactorFit:
-    """A local minimum, and the derivatives of its coefficients in the dependent variable."""
+    """A local minimum of the regression, and the derivatives of its coefficients in the dependent variable.
+
+    The derivatives follow from the first-order conditions by the implicit function theorem.
+    """
 
     regressors: Array
     coefficients: Array
     spectrum: Spectrum
 
     @cached_property
-    def bent(self) -> Array:
+    def gradient_responses(self) -> Array:
+        """How the regression's residual matrix responds to a move along each regressor."""
         return self.spectrum.hessian_times(self.regressors)
 
     @cached_property
     def hessian(self) -> Array:
-        return inner(self.regressors, self.bent)
+        """The Hessian in the coefficients of half the sum of squares, with the factors concentrated out."""
+        return inner(self.regressors, self.gradient_responses)
 
     @cached_property
     def sensitivity(self) -> Array:
         """The gradient of each coefficient, as a stack of matrices."""
-        return np.tensordot(np.linalg.inv(self.hessian), self.bent, axes=1)
+        return np.tensordot(np.linalg.inv(self.hessian), self.gradient_responses, axes=1)
 
     def curvature(self, weights: Array, directions: Array) -> Array:
-        """The Hessian of weights'coefficients along the directions."""
+        """Return the Hessian of a weighted sum of the coefficients, along a stack of directions in y."""
         moved = directions - np.tensordot(inner(directions, self.sensitivity), self.regressors, axes=1)
         return self.spectrum.third(np.tensordot(np.linalg.solve(self.hessian, weights), self.regressors, axes=1), moved)
 
 
 class FactorRegression:
-    """`regressors` is a stack of orthonormal matrices. `fit` follows one branch of minima as the data move."""
+    """The regression of a matrix y on `regressors`, a stack of orthonormal matrices, and on `rank` factors."""
 
     def __init__(self, regressors: Array, rank: int) -> None:
         self.regressors, self.rank = regressors, rank
 
     def fit(self, y: Array, anchor: Array) -> FactorFit:
+        """Follow the branch of minima that passes near the coefficients `anchor`, or search afresh if it has ended."""
         if (fit := self.descend(y, anchor)) is not None:
             return fit
         return self.search(y)
@@ -74,7 +95,7 @@ class FactorRegression:
         return FactorFit(self.regressors, coefficients, Spectrum(residual, self.rank))
 
     def descend(self, y: Array, start: Array) -> FactorFit | None:
-        """Newton's method with a line search. None if it finds no strict minimum."""
+        """Run Newton's method with a line search, and return the strict minimum that it finds, or None."""
         fit, size = self._at(y, start), max(float(np.linalg.norm(y)), 1e-100)
         if not len(start):
             return fit
@@ -84,15 +105,16 @@ class FactorRegression:
             except NumericalError:
                 return None
             downhill = inner(self.regressors, fit.spectrum.residual[None])[:, 0]
-            step = vectors @ (downhill @ vectors / np.maximum(np.abs(values), 1e-10))
+            step = vectors @ (downhill @ vectors / np.maximum(np.abs(values), LEAST_CURVATURE))
             length = float(np.linalg.norm(step))
-            if length <= 1e-9 * size:
-                return self._at(y, fit.coefficients + step) if values[0] > 1e-10 else None
-            if np.linalg.norm(fit.coefficients) > 1e3 * size:
+            if length <= CONVERGED_STEP * size:
+                return self._at(y, fit.coefficients + step) if values[0] > LEAST_CURVATURE else None
+            if np.linalg.norm(fit.coefficients) > RUNAWAY * size:
                 return None
             step *= min(1.0, (size + np.linalg.norm(fit.coefficients)) / length)
-            for _ in range(30):
+            for _ in range(MOST_HALVINGS):
                 trial = self._at(y, fit.coefficients + step)
+                # The allowance is for rounding error, which would otherwise refuse the last, tiny steps.
                 if trial.spectrum.value <= fit.spectrum.value * (1 + 1e-12) + 1e-26 * size**2:
                     break
                 step /= 2
@@ -109,8 +131,8 @@ class FactorRegression:
         spare = min(2 * self.rank + 2, min(y.shape) // 2)
         for matrix in (y, y - np.tensordot(plain, regressors, axes=1), *regressors[:3]):
             projected = Spectrum(matrix, spare).projected(regressors)
-            ridge = inner(projected, projected) + 1e-6 * np.eye(len(plain))
-            starts.append(np.linalg.solve(ridge, inner(projected, y[None])[:, 0] + 1e-6 * plain))
+            ridge = inner(projected, projected) + RIDGE * np.eye(len(plain))
+            starts.append(np.linalg.solve(ridge, inner(projected, y[None])[:, 0] + RIDGE * plain))
         generator, spread = np.random.default_rng(0), np.linalg.norm(y) / np.sqrt(len(plain))
         offsets = spread * generator.standard_normal((RANDOM_STARTS // 2, len(plain)))
         return [*starts, *(plain + offsets), *(plain - offsets)]

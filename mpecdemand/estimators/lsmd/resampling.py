@@ -13,7 +13,10 @@ from mpecdemand.solver.open_model import OpenModel
 
 @dataclass(frozen=True)
 class Replication:
-    """New shares from the fitted model, with each residual's or cluster's sign drawn at random."""
+    """One replication: new shares from the fitted model, with each residual's or cluster's sign drawn at random.
+
+    Calling it with the replication's number returns the new estimates, or None if the solve fails.
+    """
 
     model: OpenModel[LsmdProgram]
     start: Array
@@ -28,7 +31,7 @@ class Replication:
             signs = generator.choice([-1.0, 1.0], problem.clusters.max() + 1)[problem.clusters[panel.rows]]
         else:
             signs = generator.choice([-1.0, 1.0], panel.rows.shape)
-        # Fitting the factors shrank the residuals.
+        # Fitting the factors shrank the residuals, so they are scaled up by the degrees of freedom that it used.
         lost = [estimator.options.factors + (axis in panel.demeaned_axes) for axis in (-2, -1)]
         inflation = np.sqrt(panel.rows.size / np.prod(np.subtract(panel.rows.shape, lost)))
         delta = self.delta + self.residuals * (inflation * panel.unfold(signs[None])[:, 0] - 1)

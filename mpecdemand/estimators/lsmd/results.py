@@ -25,6 +25,7 @@ from mpecdemand.solver.open_model import OpenModel
 
 
 def lsmd_results(report: Report, estimator: LsmdProgram) -> Results:
+    """Add LS-MD's errors, bias terms and factors to the report of a solve, and return the user's fit."""
     model, problem, step = report.model, report.problem, estimator.stage
     options, panel, design = estimator.options, estimator.panel, estimator.design
     inference, residuals, corrections = _inference(report, estimator)
@@ -67,7 +68,7 @@ def lsmd_results(report: Report, estimator: LsmdProgram) -> Results:
 
 
 def _inference(report: Report, estimator: LsmdProgram) -> tuple[Inference, Array, Array]:
-    """The inference, the residuals, and what each bias term adds to the estimates."""
+    """Return the inference, the residuals, and what each bias term adds to the estimates."""
     options, panel, design = estimator.options, estimator.panel, estimator.design
     spectrum, projected = estimator.spectrum(), estimator.projected()
     residuals = panel.unfold(spectrum.residual[None])[:, 0]

@@ -1,5 +1,6 @@
-"""F(E), half the sum of squares that is left of a matrix after its best rank-R fit, with three exact derivatives.
+"""The criterion of a factor regression, with three exact derivatives.
 
+F(E) is half the sum of squares that is left of a matrix E after its best approximation of rank R.
 The derivatives come from perturbing the eigenvalues of E'E. Directions are stacked along a leading axis.
 """
 
@@ -10,7 +11,11 @@ from mpecdemand.common.errors import NumericalError
 
 
 class Spectrum:
-    """E should be at least as tall as it is wide. Suffix 1 is the R leading eigenvectors, and 2 the rest."""
+    """F at one matrix E, which should be at least as tall as it is wide. `value` is F(E).
+
+    Matrices are rotated by the eigenvectors of E'E and then cut in two. A name that ends in 1 is the part along the R
+    leading eigenvectors, and one that ends in 2 is the part along the rest.
+    """
 
     def __init__(self, matrix: Array, rank: int) -> None:
         values, vectors = np.linalg.eigh(matrix.T @ matrix)
@@ -26,7 +31,7 @@ class Spectrum:
 
     @property
     def components(self) -> tuple[Array, Array]:
-        """The fit, as left @ right' with orthonormal `right`."""
+        """The approximation of rank R, as `left` times the transpose of an orthonormal `right`."""
         return self._e1, self.vectors[:, : self.rank]
 
     def _split(self, directions: Array) -> tuple[Array, Array]:
@@ -34,18 +39,19 @@ class Spectrum:
         return rotated[..., : self.rank], rotated[..., self.rank :]
 
     def _turn(self, a1: Array, a2: Array) -> Array:
-        """How fast the leading eigenvectors turn toward the others."""
+        """Return how fast the leading eigenvectors turn toward the others, as E moves in the direction a."""
         if not (self._gaps > 0).all():
             raise NumericalError("The last factor's eigenvalue is tied with the next one.")
         return (a2.mT @ self._e1 + self._e2.T @ a1) / self._gaps
 
     def hessian_times(self, directions: Array) -> Array:
+        """Return the derivative of `residual` along each direction."""
         a1, a2 = self._split(directions)
         turn = self._turn(a1, a2)
         return np.concatenate([-self._e2 @ turn, a2 - self._e1 @ turn.mT], axis=-1) @ self.vectors.T
 
     def third(self, fixed: Array, directions: Array) -> Array:
-        """The third derivative in one fixed direction and each pair of the others."""
+        """Return F's third derivative in one fixed direction and each pair of the others."""
         e1, e2 = self._e1, self._e2
         (a1, a2), (c1, c2) = self._split(directions), self._split(fixed)
         turn, fixed_turn = self._turn(a1, a2), self._turn(c1, c2)
@@ -60,12 +66,12 @@ class Spectrum:
         return -half - half.T
 
     def projected(self, directions: Array) -> Array:
-        """The directions with the loadings projected out on one side and the factors on the other."""
+        """Return the directions with the loadings projected out on one side and the factors on the other."""
         left, right = np.linalg.qr(self._e1)[0], self.vectors[:, : self.rank]
         directions = directions - left @ (left.T @ directions)
         return directions - (directions @ right) @ right.T
 
 
 def inner(left: Array, right: Array) -> Array:
-    """The inner product of each pair from two stacks of matrices."""
+    """Return the inner product of each pair from two stacks of matrices."""
     return np.tensordot(left, right, axes=([1, 2], [1, 2]))

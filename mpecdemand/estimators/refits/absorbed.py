@@ -16,6 +16,15 @@ from mpecdemand.demand.approximation.equation import Equation, stack
 from mpecdemand.inference.moments import Moments
 from mpecdemand.output.results.results import Results
 
+# A characteristic is constant within an effect if its values agree to this fraction, which allows for rounding in a
+# formula and for no real variation.
+SAME_CHARACTERISTIC = 1e-9
+# The effects' covariance is singular below this ratio of eigenvalues, where solving with it would keep four digits.
+SINGULAR_COVARIANCE = 1e-12
+# Other effects are removed by an iteration, so a redundant dummy is left with more than rounding error. An eigenvalue
+# of the dummies' cross-products below this fraction of the largest is such a remainder.
+REDUNDANT_DUMMY = 1e-10
+
 
 def absorbed_tastes(fit: Results, characteristics: str | Sequence[str], effect: str | None = None) -> pd.DataFrame:
     """Recover the mean tastes that absorbed effects hide, by regressing the effects on characteristics.
@@ -46,7 +55,9 @@ def absorbed_tastes(fit: Results, characteristics: str | Sequence[str], effect: 
     columns = formulas.columns_of(characteristics, table, "characteristics", isinstance(characteristics, str))
     by_row = formulas.evaluate(columns, table)
     x = by_row[np.unique(labels.codes, return_index=True)[1]]
-    for column, varies in zip(columns, ~np.isclose(by_row, x[labels.codes], rtol=1e-9, atol=0).T, strict=True):
+    for column, varies in zip(
+        columns, ~np.isclose(by_row, x[labels.codes], rtol=SAME_CHARACTERISTIC, atol=0).T, strict=True
+    ):
         table.refuse(
             varies, f"'{column.name}' varies within '{effect}'", "The effects do not absorb it: put it in linear."
         )
@@ -54,6 +65,7 @@ def absorbed_tastes(fit: Results, characteristics: str | Sequence[str], effect: 
         raise InputError(
             f"Across the {len(x)} effects, '{columns[k].name}' is collinear with the terms before it. Remove it."
         )
+    # Four arrays of rows by effects are held at once, at eight bytes a number.
     require_memory(32.0 * len(table) * len(x), f"The covariance of {len(x):,} effects", "Use a coarser effect.")
 
     reading = _effect_weights(
@@ -64,7 +76,7 @@ def absorbed_tastes(fit: Results, characteristics: str | Sequence[str], effect: 
     covariance = Moments.of(reading + influence @ (slopes.T @ reading), fit.rows.residuals).covariance(
         fit.se, problem.clusters
     )
-    if np.linalg.matrix_rank(covariance, rtol=1e-12) < len(x):
+    if np.linalg.matrix_rank(covariance, rtol=SINGULAR_COVARIANCE) < len(x):
         raise InputError(
             "The effects' covariance is singular: there are too few clusters or rows for each. Use se='robust'."
         )
@@ -81,13 +93,14 @@ def absorbed_tastes(fit: Results, characteristics: str | Sequence[str], effect: 
 
 
 def _effect_weights(dummies: Array, others: Effects) -> Array:
-    """Each effect as a weighted sum over rows, with any other effects normalised to a mean of zero."""
+    """Return the weights, (rows, effects), that read each effect off xi when any other effects have a mean of zero."""
     partialled = others.absorb(dummies)
-    weights = partialled @ np.linalg.pinv(partialled.T @ partialled, rtol=1e-10, hermitian=True)
+    weights = partialled @ np.linalg.pinv(partialled.T @ partialled, rtol=REDUNDANT_DUMMY, hermitian=True)
     return weights + (1 / len(dummies) - weights @ dummies.mean(axis=0))[:, None]
 
 
 def _delta_slopes(fit: Results) -> Array:
+    """Return the derivatives of the mean utilities in the nonlinear parameters, (rows, parameters)."""
     problem, demand = fit.problem, fit.demand
     if len(problem.spec.nest) > 1:
         return -stack(Equation(problem, problem.shares).mean_terms())[:, problem.n_beta :]

@@ -11,15 +11,29 @@ from pyomo.core.expr.visitor import identify_variables
 from scipy.special import chdtri, fdtri
 
 from mpecdemand.common.arrays import Array
+from mpecdemand.common.linear_algebra import symmetric_power
 from mpecdemand.estimators.demand_program import DemandProgram
 from mpecdemand.estimators.estimator import Estimate
 from mpecdemand.output.results.hypotheses import ChiSquaredTest
 from mpecdemand.solver.components.variables import values_of
 from mpecdemand.solver.open_model import OpenModel
 
+# A move of the moments below this many standard deviations may be the solver's error, so its direction means nothing.
+LEAST_MOVE = 1e-4
+# Likewise for a move of the parameters, whose squared length in standard errors is below this.
+LEAST_SQUARED_MOVE = 1e-6
+# A column under this fraction of the longest is rounding error, and scaling it to length one would invent a direction.
+NEGLIGIBLE_COLUMN = 1e-9
+# Columns of length one span a direction if its singular value exceeds this, which is above the solver's tolerance.
+LEAST_SINGULAR_VALUE = 1e-6
+
 
 class ChiSquaredScale:
-    """Make it while the model holds the solution."""
+    """Converts a rise in the criterion, from one solution, into a chi-squared statistic.
+
+    It reads the model when it is made, so make it while the model holds that solution. `rough_unit` is the rise that is
+    worth one on average over all directions, and `caveat` says what that assumes.
+    """
 
     def __init__(self, solution: Estimate) -> None:
         self._estimator, statistics = solution.model.program, solution.results.statistics
@@ -29,7 +43,7 @@ class ChiSquaredScale:
         self._free = solution.report.restricted.directions
 
     def unit(self, restricted: Array | None = None) -> float:
-        """For the move from the solution to where the model is now.
+        """Return the rise that is worth one, for the move from the solution to where the model is now.
 
         With several restrictions, `restricted` spans the moves of the parameters that they leave.
         """
@@ -41,24 +55,25 @@ class ChiSquaredScale:
             held, free = _span(self._moments.jacobian @ restricted), self._moments.jacobian @ self._free
             tested = _span(free - held @ (held.T @ free), np.linalg.norm(free, axis=0))
             directions = tested if tested.shape[1] > 1 else directions
-        if not np.linalg.norm(along := move @ directions) > 1e-4 * np.sqrt(self.rough_unit):
+        if not np.linalg.norm(along := move @ directions) > LEAST_MOVE * np.sqrt(self.rough_unit):
             return self.rough_unit * self._inflation()
         noise = directions.T @ self._moments.noise @ directions
-        return float(along @ along / (along @ np.linalg.pinv(noise, hermitian=True) @ along)) * self._inflation()
+        return float(along @ along / (along @ symmetric_power(noise, -1) @ along)) * self._inflation()
 
     def _inflation(self) -> float:
-        """How much more variance the jackknife finds than the sandwich does, along the parameters' move."""
+        """Return how much more variance the jackknife finds than the sandwich does, along the parameters' move."""
         inference, units = self._report.inference, self._report.problem.units
         if self._clusters is None or inference is None:
             return 1.0
         move = (values_of(self._estimator.parameters) - self._report.values) / units
         plain, jackknifed = (
-            move @ np.linalg.pinv(cov / np.outer(units, units), hermitian=True) @ move
+            move @ symmetric_power(cov / np.outer(units, units), -1) @ move
             for cov in (inference.sandwich, inference.cov)
         )
-        return float(plain / jackknifed) if jackknifed > 1e-6 else 1.0
+        return float(plain / jackknifed) if jackknifed > LEAST_SQUARED_MOVE else 1.0
 
     def critical(self, level: float) -> float:
+        """Return the critical value for one restriction: chi-squared, or F where there are clusters."""
         return float(chdtri(1, 1 - level) if self._clusters is None else fdtri(1, self._clusters - 1, level))
 
     def test(self, name: str, statistic: float, df: int, note: str) -> ChiSquaredTest:
@@ -66,7 +81,10 @@ class ChiSquaredScale:
 
 
 def tied_caveat(model: OpenModel[DemandProgram], expressions: list[Any]) -> str:
-    """LS-MD's criterion does not hold the noise of the regression that gives the exogenous terms' coefficients."""
+    """Return a caveat if any expression uses a coefficient of LS-MD's factor regression, and otherwise no text.
+
+    LS-MD's criterion does not hold that regression's noise, so a rise in it overstates the evidence.
+    """
     tied = {id(variable) for row in model.program.ties for variable in identify_variables(row.body)}
     if not any(id(variable) in tied for expression in expressions for variable in identify_variables(expression)):
         return ""
@@ -76,6 +94,9 @@ def tied_caveat(model: OpenModel[DemandProgram], expressions: list[Any]) -> str:
 
 
 def _span(columns: Array, sizes: Array | None = None) -> Array:
+    """Return an orthonormal basis for the columns, each judged against its entry in `sizes` or its own length."""
     sizes = np.linalg.norm(columns, axis=0) if sizes is None else sizes
-    vectors, lengths, _ = np.linalg.svd(columns / np.where(sizes > 1e-9 * sizes.max(initial=0), sizes, np.inf), False)
-    return vectors[:, lengths > 1e-6]
+    vectors, lengths, _ = np.linalg.svd(
+        columns / np.where(sizes > NEGLIGIBLE_COLUMN * sizes.max(initial=0), sizes, np.inf), False
+    )
+    return vectors[:, lengths > LEAST_SINGULAR_VALUE]

@@ -18,10 +18,17 @@ from mpecdemand.output.results.descriptions import (
 from mpecdemand.output.results.formats import Grid
 from mpecdemand.output.results.summary import Summary
 
-EXTREME_SIZE, LITTLE_VARIATION, SMALL_OUTSIDE = 1e4, 1e-4, 0.01
+# These three are rules of thumb. They choose which notes are shown, and enter no estimate.
+# A column larger than this, or smaller than its inverse, has a coefficient that is hard to read in a table.
+EXTREME_SIZE = 1e4
+# A column that varies by less than this fraction of its size is almost collinear with the constant.
+LITTLE_VARIATION = 1e-4
+# An outside share below this usually means that the market size was taken to be total sales.
+SMALL_OUTSIDE = 0.01
 
 
 def diagnose(problem: Problem) -> Summary:
+    """Summarise a problem's markets, columns, first stage and FRAC estimates, with notes on what looks wrong."""
     table, markets = problem.table, problem.table.markets
     sizes, outside = np.diff(table.starts), 1 - np.bincount(markets.codes, problem.shares)
     zeros = problem.shares == 0

@@ -9,7 +9,7 @@ from mpecdemand.common.arrays import Array
 from mpecdemand.common.errors import InputError
 from mpecdemand.common.threads import block_threads
 from mpecdemand.estimators.demand_program import DemandProgram
-from mpecdemand.estimators.extremes import Target, constrained, extreme_value
+from mpecdemand.estimators.extremes import RangedExpression, constrained, extreme_value
 from mpecdemand.solver.bridge.nlp import active_objective
 from mpecdemand.solver.open_model import OpenModel
 from mpecdemand.solver.optimiser import Optimiser
@@ -44,7 +44,7 @@ class LevelSet:
             raise InputError("An interval needs an objective that is minimised, such as the estimator's own.")
         self._model = model
         self._objective = objective.expr
-        self.target = Target.at_solution(model, expression)
+        self.target = RangedExpression.at_solution(model, expression)
         self.minimum = float(value(self._objective))
         self.typical_rise = typical_rise
 

@@ -20,7 +20,8 @@ from mpecdemand.output.reports.comparison import Comparison, compare
 from mpecdemand.output.results.results import Results
 
 SOLVED: dict[str, Callable[..., Results]] = {"mpec": mpec, "bounds": bounds, "lsmd": lsmd}
-NOTABLE_MOVE = 0.25  # Standard errors.
+# A bias of this many standard errors takes a 95% interval's coverage down to about 94%, so a larger move is reported.
+NOTABLE_MOVE = 0.25
 
 
 def check_integration(fit: Results, sizes: Iterable[int] | None = None) -> pd.DataFrame:

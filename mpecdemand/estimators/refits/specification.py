@@ -1,4 +1,4 @@
-"""FRAC's specification search (section 7.4.5 of Salanie and Wolak)."""
+"""Which characteristics need a random coefficient, by the search in section 7.4.5 of Salanie and Wolak."""
 
 from collections.abc import Sequence
 from typing import Any
