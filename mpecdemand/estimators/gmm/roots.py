@@ -54,6 +54,9 @@ class RootStarts(TasteStarts):
         self._start = JointStart(program.shocks, criterion, criterion, self.lower, self.upper, list(self._levers.means))
         self._substitutes = dict(program.evaluator.warm_start.substitutes)
         self.has_counterparts = bool(self._levers.means)
+        # Where the instruments identify demand without the restriction, their moments reject the false root.
+        lacks_instruments = len(program.problem.instruments.names) < program.problem.theta.stop
+        self.counterparts_tie = self.has_counterparts and lacks_instruments
 
     def counterparts(self, point: Array) -> list[Array]:
         count, warm_start = len(self.parameters), WarmStart(self._substitutes)

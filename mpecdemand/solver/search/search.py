@@ -35,6 +35,8 @@ NEGLIGIBLE = 1e-9
 # A rough minimum is taken for the incumbent if no unknown differs by more than this many units. Fewer consumers move a
 # minimum by a fraction of that, and distinct minima are a unit or more apart.
 SAME_PLACE = 0.25
+# Twice that is allowed to the rough minimum that the incumbent itself leads to, provided that it is no lower.
+OWN_PLACE = 2 * SAME_PLACE
 
 
 def search(optimiser: Optimiser, settings: Settings, first: Outcome, start: Array, seeds: Sequence[Array]) -> Outcome:
@@ -50,7 +52,8 @@ def search(optimiser: Optimiser, settings: Settings, first: Outcome, start: Arra
     if starts is None:
         return first
     has_twins = incumbent is not None and bool(starts.twins(incumbent.point))
-    has_counterparts = incumbent is not None and starts.has_counterparts
+    sought = starts.counterparts_tie if settings.starts == 1 else starts.has_counterparts
+    has_counterparts = incumbent is not None and sought
     if not (has_twins or has_counterparts or (starts.varies and settings.starts != 1)):
         return first
     settings = settings if starts.varies else replace(settings, starts=1)
@@ -138,7 +141,7 @@ class _Search:
         tally = explorer.tally
         final = incumbent if incumbent is not None and not self.starts.twins(incumbent.point) else None
         for rank, basin in enumerate(rough.basins):
-            if final is not None and self._is_at(basin.minimum, final):
+            if final is not None and self._is_at(basin.minimum, final, is_its_descent=basin.first_start == 1):
                 tally.add(final, basin.times_reached, basin.first_start)
             elif rank < LEADS or basin.first_start == 1:
                 tally.add(explorer.descend([basin.minimum.point])[0], basin.times_reached, basin.first_start)
@@ -151,12 +154,14 @@ class _Search:
             explorer.visit(self.starts.rechecks(tally.minima[0].point))
         return self._with_counterparts(explorer)
 
-    def _is_at(self, rough: Minimum, exact: Minimum) -> bool:
+    def _is_at(self, rough: Minimum, exact: Minimum, is_its_descent: bool) -> bool:
+        """Say whether a rough minimum is the exact one, moved only by having fewer consumers."""
+        allowed = OWN_PLACE if is_its_descent and rough.objective >= exact.objective else SAME_PLACE
         units = self.model.program.units
         criterion = self.model.program.stage.criterion
         compared = slice(None) if criterion is None else criterion.nonlinear_inputs
         gaps = np.abs(rough.point[: len(units)] - exact.point[: len(units)]) / units
-        return bool((gaps[compared] <= SAME_PLACE).all())
+        return bool((gaps[compared] <= allowed).all())
 
     def _solve_from_each(self, leads: list[Array]) -> Tally:
         """Search with a solve of the whole model, on a copy, for every start."""

@@ -16,6 +16,8 @@ class Starts(ABC):
     varies = True
     # Whether `counterparts` gives any.
     has_counterparts = False
+    # Whether a counterpart may fit just as well. One solve cannot then give the answer, so even `starts=1` looks there.
+    counterparts_tie = False
 
     def __init__(self, centre: Array) -> None:
         self.centre = centre
