@@ -21,6 +21,8 @@ import mpecdemand as md
 REPEATS = {"reduced": 7, "full": 5, "algebraic": 3}
 # A solve that takes longer than this many seconds is timed only once.
 LONG = 10.0
+# Written out, this model needs about 8.5 GB and several minutes, so it runs only in the other two forms.
+TOO_LARGE_TO_WRITE_OUT = "automobiles, with costs"
 
 
 def example(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -34,7 +36,9 @@ def cases() -> dict[str, Callable[..., md.Results]]:
     (cars, cars_options), (blp, blp_options) = example("cars"), example("blp")
     return {
         "cereal": partial(md.mpec, md.Problem(*md.datasets.cereal(), **CEREAL), steps=1, signed_sigma=True),
-        "cars": partial(md.mpec, md.Problem(md.datasets.cars(), **cars), **cars_options | {"steps": 1}),
+        "automobiles, demand alone": partial(
+            md.mpec, md.Problem(md.datasets.cars(), **cars), **cars_options | {"steps": 1}
+        ),
         "automobiles, with costs": partial(
             md.mpec, md.Problem(*md.datasets.blp(), **blp), **blp_options | {"steps": 1}
         ),
@@ -60,12 +64,11 @@ def main() -> None:
             continue
         row, timed = {"problem": name}, {}
         for formulation, repeats in REPEATS.items():
-            try:
-                with threadpool_limits(1):
-                    timed[formulation] = measure(partial(estimate, starts=1, formulation=formulation), repeats)
-            except md.InputError:
-                row[formulation] = "refused as too large"
+            if (name, formulation) == (TOO_LARGE_TO_WRITE_OUT, "algebraic"):
+                row[formulation] = "not run"
                 continue
+            with threadpool_limits(1):
+                timed[formulation] = measure(partial(estimate, starts=1, formulation=formulation), repeats)
             (seconds, fit), (least, reduced) = timed[formulation], timed["reduced"]
             assert fit.converged and np.isclose(fit.objective, reduced.objective, rtol=1e-6), (name, formulation)
             ratio = "" if formulation == "reduced" else f", {seconds / least:.1f} times"

@@ -184,6 +184,7 @@ class _Descent:
 
     def run(self) -> Minimum | None:
         state = self.first
+        del self.first  # Its evaluation holds arrays as large as the data, which should go when the descent moves on.
         if self.hand_over and self._has_large_residuals(state):
             state = replace(state, radius=1.0, newton=True)
         for _ in range(MOST_STEPS):
