@@ -22,6 +22,7 @@ from common import CEREAL, median_time, print_table
 from threadpoolctl import threadpool_limits
 
 import mpecdemand as md
+from mpecdemand.data.problem import reading
 from mpecdemand.kernel import equations, markets, mean_utilities
 from mpecdemand.solver import optimiser
 from mpecdemand.solver.bridge import callbacks, ipopt
@@ -95,7 +96,7 @@ def breakdown(run: Runner) -> dict[str, str]:
     stack = ["rest"]
     with (
         timed(md.Problem, "__init__", "tables", seconds, stack),
-        timed(md.Problem.instruments, "func", "tables", seconds, stack),
+        timed(reading, "build_instruments", "tables", seconds, stack),
         timed(mean_utilities, "map_blocks", "kernel", seconds, stack),
         timed(equations, "map_blocks", "kernel", seconds, stack),
         timed(markets, "map_blocks", "kernel", seconds, stack),
