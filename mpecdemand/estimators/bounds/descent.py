@@ -15,7 +15,7 @@ from mpecdemand.common.smooth import Smooth, WarmStart
 from mpecdemand.data.problem.problem import Problem
 from mpecdemand.estimators.bounds.inequalities import TINY, Inequalities
 from mpecdemand.solver.search.scouts import Minimum, Scout
-from mpecdemand.solver.search.trust_step import TOWARD_BOUND
+from mpecdemand.solver.search.trust_step import stop_short_of_bounds
 
 # Newton's method converges fast once it has the right cubes, so a descent that takes more steps than this has failed.
 MOST_STEPS = 100
@@ -155,22 +155,12 @@ class Descent(Scout):
 def _bounded_newton_step(gradient: Array, hessian: Array, below: Array, above: Array) -> Array:
     """Return Newton's step s with below <= s <= above.
 
-    Parameters that the step would carry past a bound are stopped short of it, and the step is found again for the rest.
-    The trust region's `bounded_step` does the same, but always with a step within a radius. That would hold back the
-    linear parameters, which can go any distance at once, and would drift along a flat set of minima.
+    The trust region's `bounded_step` keeps within a radius too. That would hold back the linear parameters, which can
+    go any distance at once, and would drift along a flat set of minima.
     """
-    step = np.zeros(len(gradient))
-    free = below < above
-    while free.any():
-        remaining_gradient = (gradient + hessian[:, ~free] @ step[~free])[free]
-        step[free] = _newton_step(remaining_gradient, hessian[np.ix_(free, free)])
-        reachable = step.clip(below, above)
-        blocked = free & (reachable != step)
-        if not blocked.any():
-            break
-        step[blocked] = (reachable * np.where(np.abs(reachable) < TOUCHING, 1, TOWARD_BOUND))[blocked]
-        free &= ~blocked
-    return step
+    return stop_short_of_bounds(
+        lambda g, h, _: _newton_step(g, h), gradient, hessian, below, above, below < above, TOUCHING
+    )
 
 
 def _newton_step(gradient: Array, hessian: Array) -> Array:

@@ -1,8 +1,10 @@
 """One step of a trust region: the least of a quadratic within a radius, and within bounds."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from mpecdemand.common.arrays import Array
+from mpecdemand.common.arrays import Array, Mask
 
 # A step covers only this fraction of the way to a bound. A sigma of zero is always a stationary point, so landing on it
 # at once would end the descent there.
@@ -20,25 +22,40 @@ RADIUS_SLACK = 1.02
 # Newton's method on the shift converges monotonically, within a few of these.
 MOST_SHIFTS = 30
 
+# Gives the step of the free unknowns, from their gradient, their Hessian, and the mask that marks them.
+FreeStep = Callable[[Array, Array, Mask], Array]
 
-def bounded_step(gradient: Array, hessian: Array, radius: float, below: Array, above: Array) -> Array:
-    """Return a step s that lowers 2 gradient's + s'hessian s, with |s| about within the radius and below <= s <= above.
 
-    Unknowns that the step would carry past a bound are stopped short of it, and the step is found again for the rest.
+def stop_short_of_bounds(
+    free_step: FreeStep, gradient: Array, hessian: Array, below: Array, above: Array, free: Mask, touching: float
+) -> Array:
+    """Return the step that `free_step` gives the `free` unknowns, kept to below <= step <= above.
+
+    Unknowns that the step would carry past a bound are stopped short of it, or on it if it is within `touching`, and
+    the step is found again for the rest.
     """
-    held = ((below >= 0) & (gradient > NO_GRADIENT)) | ((above <= 0) & (gradient < -NO_GRADIENT))
-    free = ~held
-    roomier_side = 1.0 * (above > -below) - (above < -below)
     step = np.zeros(len(gradient))
     while free.any():
         remaining_gradient = (gradient + hessian[:, ~free] @ step[~free])[free]
-        step[free] = _within_radius(remaining_gradient, hessian[np.ix_(free, free)], radius, roomier_side[free])
+        step[free] = free_step(remaining_gradient, hessian[np.ix_(free, free)], free)
         reachable = step.clip(below, above)
         blocked = free & (reachable != step)
         if not blocked.any():
             break
-        step[blocked] = (reachable * np.where(np.abs(reachable) < TOUCHING, 1, TOWARD_BOUND))[blocked]
-        free &= ~blocked
+        step[blocked] = (reachable * np.where(np.abs(reachable) < touching, 1, TOWARD_BOUND))[blocked]
+        free = free & ~blocked
+    return step
+
+
+def bounded_step(gradient: Array, hessian: Array, radius: float, below: Array, above: Array) -> Array:
+    """Return a step s that lowers 2 gradient's + s'hessian s, about within the radius, and with below <= s <= above."""
+    held = ((below >= 0) & (gradient > NO_GRADIENT)) | ((above <= 0) & (gradient < -NO_GRADIENT))
+    roomier_side = 1.0 * (above > -below) - (above < -below)
+
+    def free_step(free_gradient: Array, free_hessian: Array, free: Mask) -> Array:
+        return _within_radius(free_gradient, free_hessian, radius, roomier_side[free])
+
+    step = stop_short_of_bounds(free_step, gradient, hessian, below, above, ~held, TOUCHING)
     if (2 * gradient + hessian @ step) @ step < 0 or not gradient.any():
         return step
     # The bounds spoiled that step, so fall back on steepest descent.
