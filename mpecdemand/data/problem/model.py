@@ -115,12 +115,6 @@ class MarketModel:
         """Return the indices of the parameters in one family, such as "sigma" or "gamma"."""
         return [p for p, parameter in enumerate(self.parameters) if parameter.family == family]
 
-    def conduct_at(self, values: Array) -> float:
-        """Return the weight on rivals' profits: kappa in the parameters' `values` if it is estimated, else as given."""
-        if self.spec.conduct == "estimate":
-            return float(values[self.indices_of("kappa")[0]])
-        return float(self.spec.conduct)
-
     def uses(self, name: str) -> bool:
         """Return whether utility depends on a column of the products table."""
         return any(column.uses(name) for column in (*self.linear_columns, *self.taste_model.columns))
