@@ -211,3 +211,16 @@ MODELS = {
 
 def spread(model):
     return next(iter(model.sigma.values()))
+
+
+@cache
+def trapped():
+    """From FRAC, sigma stops at zero, though the criterion is lower near 5.7."""
+    return md.Problem(
+        md.datasets.cars(),
+        linear="1 + prices + hpwt + air + mpd + space",
+        random="0 + air",
+        absorb="market_ids",
+        instruments="quadratic(hpwt, mpd, space) + same_firm(1, air)",
+        integration={"rule": "halton", "size": 100},
+    )

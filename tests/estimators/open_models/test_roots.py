@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from support import may_warn, simulated
+from support import may_warn, simulated, trapped
 
 import mpecdemand as md
 from mpecdemand.estimators.starting.search_plan import EstimatorSearch
@@ -136,14 +136,7 @@ class Mirage(Scout):
 
 
 def test_a_rough_minimum_elsewhere_is_followed_up_and_not_taken_for_the_first_solves(monkeypatch):
-    problem = md.Problem(
-        md.datasets.cars(),
-        linear="1 + prices + hpwt + air + mpd + space",
-        random="0 + air",
-        absorb="market_ids",
-        instruments="quadratic(hpwt, mpd, space) + same_firm(1, air)",
-        integration={"rule": "halton", "size": 100},
-    )
+    problem = trapped()
     with pytest.warns(md.EstimationWarning):
         single, best = md.mpec(problem, steps=1, starts=1), md.mpec(problem, steps=1)
         # Every rough descent, the one from the first solve's answer included, ends beside the lower minimum.

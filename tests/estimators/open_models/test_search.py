@@ -6,24 +6,11 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from support import differences, may_warn, simulated
+from support import differences, may_warn, simulated, trapped
 
 import mpecdemand as md
 from mpecdemand.common import progress
 from mpecdemand.data.problem.coarse import coarse_count, coarse_markets
-
-
-@cache
-def trapped():
-    """From FRAC, sigma stops at zero, though the criterion is lower near 5.7."""
-    return md.Problem(
-        md.datasets.cars(),
-        linear="1 + prices + hpwt + air + mpd + space",
-        random="0 + air",
-        absorb="market_ids",
-        instruments="quadratic(hpwt, mpd, space) + same_firm(1, air)",
-        integration={"rule": "halton", "size": 100},
-    )
 
 
 def on_a_grid(estimate, problem, name, values, **options):
